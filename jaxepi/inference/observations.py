@@ -1,0 +1,178 @@
+"""One series of data, checked once so that a likelihood can trust it."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+# What a series may measure, and the columns that may go with each.
+_COMPANIONS = {
+    "positive": ("tested",),
+    "counts": ("population",),
+    "incidence": ("population",),
+    "prevalence": ("se", "lower", "upper"),
+}
+_COLUMNS = tuple(dict.fromkeys(n for kind, rest in _COMPANIONS.items() for n in (kind, *rest)))
+_MAY_BE_SINGLE = ("se", "tested", "population")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """A series of data. Give one of `prevalence`, `positive`, `counts` and `incidence`.
+
+    Each column becomes a read-only NumPy array with a value for each time, in the order given,
+    or stays None. NaN marks a missing value.
+
+    Args:
+        times: When the data were taken, in the model's unit of time. Times may repeat.
+        prevalence: The proportion infectious, from 0 to 1. If not given, it is worked out as
+            `positive / tested` or `counts / population`.
+        se: The standard error of `prevalence`.
+        lower: The lower 95% bound of `prevalence`, in place of `se`.
+        upper: The upper 95% bound.
+        positive: The number who tested positive.
+        tested: The number who were tested.
+        counts: The number of people infectious.
+        incidence: The number of new infections in the interval that ends at each time, and
+            starts at the time before.
+        population: The number of people among whom `counts` or `incidence` arose.
+        name: What to call the series in summaries and plots.
+    """
+
+    times: Any
+    _: KW_ONLY
+    prevalence: Any = None
+    se: Any = None
+    lower: Any = None
+    upper: Any = None
+    positive: Any = None
+    tested: Any = None
+    counts: Any = None
+    incidence: Any = None
+    population: Any = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        self._set("times", _times(self.times))
+        for name in self._given():
+            self._set(name, _column(name, getattr(self, name), len(self.times)))
+        self._check_columns()
+        self._check_values()
+        self._derive_prevalence()
+        if self.missing.all():
+            raise ValueError(f"Every value of {self.kind} is missing. Give at least one.")
+
+    @property
+    def kind(self) -> str:
+        """What was measured: "prevalence", "positive", "counts" or "incidence"."""
+        return next(kind for kind in _COMPANIONS if getattr(self, kind) is not None)
+
+    @property
+    def missing(self) -> np.ndarray:
+        """Whether each time lacks a measurement, as it does when nobody was tested."""
+        return np.isnan(self.prevalence if self.kind == "positive" else getattr(self, self.kind))
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        label = "" if self.name is None else f"{self.name!r}: "
+        columns = [n for n in (self.kind, *_COMPANIONS[self.kind]) if n in self._given()]
+        missing = f", {self.missing.sum()} missing" if self.missing.any() else ""
+        span = f"from {self.times.min():g} to {self.times.max():g}"
+        return f"Observations({label}{', '.join(columns)} at {len(self)} times {span}{missing})"
+
+    def _given(self) -> list[str]:
+        return [name for name in _COLUMNS if getattr(self, name) is not None]
+
+    def _set(self, name: str, values: np.ndarray) -> None:
+        values.setflags(write=False)
+        object.__setattr__(self, name, values)
+
+    def _check_columns(self) -> None:
+        given = set(self._given())
+        if not given & _COMPANIONS.keys():
+            raise ValueError("Give prevalence=, positive= with tested=, counts= or incidence=.")
+        # A prevalence that was derived comes back through dataclasses.replace.
+        if extra := sorted(given - {self.kind, "prevalence", *_COMPANIONS[self.kind]}):
+            raise ValueError(f"{extra[0]}= does not go with {self.kind}=. Leave one of them out.")
+        for first, second in (("positive", "tested"), ("lower", "upper")):
+            if (first in given) != (second in given):
+                raise ValueError(f"{first}= and {second}= go together. Give both.")
+        if {"se", "lower"} <= given:
+            raise ValueError("Give se=, or lower= and upper=, but not both.")
+
+    def _check_values(self) -> None:
+        for name in self._given():
+            values = getattr(self, name)
+            self._refuse(name, np.isinf(values), "is infinite. Use NaN for a missing value")
+            self._refuse(name, values < 0, "is negative. Use NaN for a missing value")
+            if name in ("prevalence", "se", "lower", "upper"):
+                self._refuse(name, values > 1, "is above 1. Divide percentages by 100")
+            if name == "population":
+                self._refuse(name, values == 0, "leaves nobody to count. Give a positive number")
+        for small, large in (
+            ("positive", "tested"),
+            ("counts", "population"),
+            ("lower", "prevalence"),
+            ("prevalence", "upper"),
+        ):
+            if {small, large} <= set(self._given()):
+                above = getattr(self, small) > getattr(self, large)
+                self._refuse(small, above, f"is above {large}. Check that they are not swapped")
+
+    def _refuse(self, name: str, wrong: np.ndarray, problem: str) -> None:
+        if wrong.any():
+            at = int(wrong.argmax())
+            value, time = getattr(self, name)[at], self.times[at]
+            raise ValueError(f"{name}[{at}] = {value:.10g}, at time {time:.10g}, {problem}.")
+
+    def _derive_prevalence(self) -> None:
+        if self.kind == "prevalence":
+            return
+        total = {"positive": self.tested, "counts": self.population}.get(self.kind)
+        derived = None
+        if total is not None:
+            derived = getattr(self, self.kind) / np.where(total > 0, total, np.nan)
+        if self.prevalence is not None and (
+            derived is None or not np.array_equal(self.prevalence, derived, equal_nan=True)
+        ):
+            raise ValueError(f"Give prevalence= or {self.kind}=, but not both.")
+        if derived is not None:
+            self._set("prevalence", derived)
+
+
+def _floats(name: str, values: Any) -> np.ndarray:
+    try:
+        if np.asarray(values).dtype.kind in "mMc":
+            raise TypeError
+        if np.ma.isMaskedArray(values):
+            return values.astype(float).filled(np.nan)
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must hold numbers, not {values!r:.80}. "
+            "read_observations converts dates and text, from a file or a DataFrame."
+        ) from None
+
+
+def _times(values: Any) -> np.ndarray:
+    times = np.atleast_1d(_floats("times", values))
+    if times.ndim != 1 or not times.size:
+        raise ValueError(f"times has shape {times.shape}. Give a flat list of at least one time.")
+    if not np.isfinite(times).all():
+        at = int(np.isfinite(times).argmin())
+        raise ValueError(f"times[{at}] is {times[at]}. Give each observation a finite time.")
+    return times
+
+
+def _column(name: str, values: Any, length: int) -> np.ndarray:
+    column = _floats(name, values)
+    if column.ndim == 0 and (name in _MAY_BE_SINGLE or length == 1):
+        return np.full(length, column)
+    if column.shape != (length,):
+        raise ValueError(
+            f"{name} has shape {column.shape}, but there are {length} times. "
+            "Give one value for each time, with NaN where there is none."
+        )
+    return column

@@ -1,0 +1,63 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+from jaxepi.inference.observations import Observations
+
+
+@pytest.mark.core
+def test_prevalence_is_always_a_proportion():
+    swabs = Observations([0, 1, 2, 3], positive=[1, 0, None, 5], tested=[10, 0, 10, 20])
+    np.testing.assert_array_equal(swabs.prevalence, [0.1, np.nan, np.nan, 0.25])
+    assert swabs.missing.tolist() == [False, True, True, False]
+    assert Observations([0, 1], counts=[2, 4], population=8).prevalence.tolist() == [0.25, 0.5]
+    assert Observations([0, 1], incidence=[2, 4], population=8).prevalence is None
+
+
+def test_observations_are_immutable_copies():
+    seen = np.array([0.1, 0.2])
+    data = Observations([0, 1], prevalence=seen)
+    seen[0] = 0.9
+    assert data.prevalence[0] == 0.1
+    with pytest.raises(ValueError, match="read-only"):
+        data.prevalence[0] = 0.9
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        data.times = [2, 3]
+
+
+def test_a_masked_value_is_missing():
+    data = Observations([0, 1], counts=np.ma.masked_equal([3, 999], 999))
+    assert data.missing.tolist() == [False, True]
+
+
+def test_a_derived_prevalence_survives_replace():
+    data = dataclasses.replace(Observations([0, 1], positive=[1, 2], tested=4), name="swabs")
+    assert (data.name, data.prevalence.tolist()) == ("swabs", [0.25, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        (dict(), "Give prevalence="),
+        (dict(prevalence=[6, 8]), r"prevalence\[0\] = 6.*Divide percentages"),
+        (dict(prevalence=[0.1]), "2 times"),
+        (dict(prevalence=[np.nan, np.nan]), "Every value"),
+        (dict(prevalence=["low", "high"]), "must hold numbers"),
+        (dict(prevalence=[0.1, 0.2], lower=[0.2, 0.1], upper=[0.3, 0.3]), "above prevalence"),
+        (dict(prevalence=[0.1, 0.2], counts=[1, 2]), "not both"),
+        (dict(positive=[1, 2]), "go together"),
+        (dict(positive=[1, 12], tested=10), "above tested"),
+        (dict(counts=[1, -2]), "negative"),
+        (dict(counts=[1, 2], se=0.1), "does not go with"),
+    ],
+)
+def test_bad_columns_are_refused(columns, message):
+    with pytest.raises(ValueError, match=message):
+        Observations([0, 1], **columns)
+
+
+@pytest.mark.parametrize("times", [[], [0, np.nan], np.array(["2020-01-01"] * 2, "datetime64[D]")])
+def test_bad_times_are_refused(times):
+    with pytest.raises(ValueError, match="times"):
+        Observations(times, prevalence=[0.1, 0.2])
