@@ -1,0 +1,252 @@
+"""Reading a series of observations from a table."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from difflib import get_close_matches
+from inspect import signature
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxepi.files import wide
+from jaxepi.files.cells import Row, is_missing, quote
+from jaxepi.files.names import MEASURED, count_names
+from jaxepi.files.numbers import has_value, is_limit, is_number
+from jaxepi.files.quantities import Number, read_numbers, to_floats
+from jaxepi.files.series import check_one_series, choose_time, choose_values
+from jaxepi.files.shares import read_shares, split_interval, split_value, stated_scale
+from jaxepi.files.sources import Source, load, naming
+from jaxepi.files.tables import (
+    Column,
+    Table,
+    check_widths,
+    find_header,
+    leave_out_later_tables,
+    leave_out_totals,
+    select,
+    under_header,
+)
+from jaxepi.files.times import TimeOptions, is_time, read_times
+from jaxepi.inference.observations import Observations
+
+_MULTIPLES = {r"thousands|\(thousand\)|[('’]000s?\)|in 1,?000": 1000, "million": 1_000_000}
+_ROLES = ("time", *MEASURED, "se", "lower", "upper")
+
+
+def read_observations(
+    source: Source,
+    *,
+    time: str | tuple[str, ...] | None = None,
+    prevalence: str | None = None,
+    positive: str | None = None,
+    tested: str | float | None = None,
+    counts: str | None = None,
+    incidence: str | None = None,
+    se: str | None = None,
+    lower: str | None = None,
+    upper: str | None = None,
+    population: str | float | None = None,
+    where: Mapping[str, object] | None = None,
+    time_unit: str | None = None,
+    origin: object = None,
+    percent: bool | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    **options: Any,
+) -> Observations:
+    """Read a series from a CSV, TSV or .xlsx file of up to 50 MB, or from a pandas DataFrame.
+
+    Columns are found by their headers, and need naming only where those leave a doubt. Years or
+    dates may also run along the header. The result is in order of time. One warning lists the
+    rows that were left out, and anything that was assumed.
+
+    Args:
+        source: A path, an open file or a DataFrame.
+        time: The column of times, or several such as `("year", "week")`. Numbers stay as they
+            are, and dates become days since the first. A period counts as its middle, or for
+            incidence as its end.
+        prevalence: The column of prevalence, which may have bounds beside each value.
+        positive: The column of numbers who tested positive.
+        tested: The column of numbers tested, or one number for all rows.
+        counts: The column of numbers infectious.
+        incidence: The column of new infections.
+        se: The column of standard errors of prevalence.
+        lower: The column of lower 95% bounds.
+        upper: The column of upper 95% bounds.
+        population: The column of population sizes, or one number for all rows.
+        where: The rows to read, as `{column: value}` or `{column: [values]}`.
+        time_unit: What dates are counted in: "days", "weeks", "months" or "years".
+        origin: The date, or number, that becomes time 0.
+        percent: Whether prevalence without a percent sign is in percent.
+        decimal: The decimal mark, "." or ",".
+        day_first: Whether 01/02/2020 is in February.
+        sheet: The name of the sheet, in a workbook.
+        encoding: The encoding of a text file, such as "cp1250".
+        **options: Other arguments of `Observations`, such as `name`.
+
+    Raises:
+        ValueError: If the table is ambiguous or wrong. The message names the cell and the remedy.
+    """
+    _check_options(options)
+    for flag, value in dict(percent=percent, day_first=day_first).items():
+        if value not in (None, True, False):
+            raise ValueError(f"{flag}={value!r} is not allowed. Use True or False.")
+    names = (time, prevalence, positive, tested, counts, incidence, se, lower, upper, population)
+    roles = dict(zip((*_ROLES, "population"), names, strict=True))
+    options |= {r: roles.pop(r) for r in ("tested", "population") if isinstance(roles[r], Real)}
+    named = {role: name for role, name in roles.items() if name is not None}
+    with naming(source):
+        table = _open(source, named, where, sheet, encoding)
+        where = None if table.transposed else where
+        clock = choose_time(table, named.get("time"))
+        indices = choose_values(table, named, set(options))
+        _keep_data_rows(table, clock, indices, where)
+        timing = TimeOptions(time_unit, origin, day_first, decimal)
+        times = read_times(table, table.column(clock), timing, at_end="incidence" in indices)
+        times = _leave_out_gaps(table, indices, times)
+        values = _read_values(table, indices, percent, decimal)
+        check_one_series(table, times, [clock, *indices.values()], where)
+        if "incidence" in indices:
+            _check_intervals(table, times)
+        order = np.argsort(times, kind="stable")
+        options |= {role: np.array(to_floats(own))[order] for role, own in values.items()}
+        observations = Observations(np.array(times)[order], **options)
+    table.warn(source)
+    return observations
+
+
+def _check_options(options: Mapping[str, object]) -> None:
+    own = [field.name for field in dataclasses.fields(Observations) if field.name != "times"]
+    for name in options.keys() - set(own):
+        known = [*signature(read_observations).parameters, *own]
+        hint = "".join(f" Did you mean {near}=?" for near in get_close_matches(name, known, n=1))
+        raise ValueError(f"read_observations has no argument {name}=.{hint}")
+
+
+def _open(
+    source: Source,
+    named: Mapping[str, object],
+    where: Mapping[str, object] | None,
+    sheet: str | None,
+    encoding: str | None,
+) -> Table:
+    """The selected rows under their header, with a row for each time."""
+    given = [*named.values(), *(where if isinstance(where, Mapping) else ())]
+
+    def score(row: Row) -> int:
+        times = len(wide.time_columns(row))
+        if row.filled < 2 or (not times and 2 * sum(map(is_number, row.cells)) > row.filled):
+            return 0
+        return count_names(row.cells, given, _ROLES) + min(2, times // 2)
+
+    grid = load(source, score, sheet, encoding)
+    table = under_header(grid, find_header(grid, score))
+    select(table, where)
+    return wide.transpose(table, named, where) if wide.time_columns(table.header) else table
+
+
+def _keep_data_rows(
+    table: Table, clock: int, indices: Mapping[str, int], where: Mapping[str, object] | None
+) -> None:
+    def is_note(row: Row) -> bool:
+        has_data = any(has_value(row.cell(index)) for index in indices.values())
+        return not (has_data or is_time(row.cell(clock)))
+
+    leave_out_totals(table, clock, where)
+    leave_out_later_tables(table, clock)
+    table.notes += table.leave_out("a note", is_note)
+    table.leave_out("no time", lambda row: is_missing(row.cell(clock)))
+    table.leave_out_foot(lambda row: not (has_value(row.cell(clock)) or is_time(row.cell(clock))))
+    check_widths(table)
+    table.require_rows()
+
+
+def _leave_out_gaps(table: Table, indices: Mapping[str, int], times: list[float]) -> list[float]:
+    """Drop the rows without a value, and return the times of the rest."""
+    time_of = {row.number: time for row, time in zip(table.rows, times, strict=True)}
+    needed = [index for role, index in indices.items() if role in MEASURED]
+    reasons = {
+        "no data": lambda row: any(is_missing(row.cell(i)) for i in needed),
+        "only a limit, such as <0.1": lambda row: any(is_limit(row.cell(i)) for i in needed),
+    }
+    for reason, applies in reasons.items():
+        if "incidence" in indices:
+            # Its time still ends the interval before the next one.
+            for row in filter(applies, table.rows):
+                table.report(row, reason)
+        else:
+            table.leave_out(reason, applies)
+    table.require_rows()
+    return [time_of[row.number] for row in table.rows]
+
+
+def _read_values(
+    table: Table, indices: Mapping[str, int], percent: bool | None, decimal: str | None
+) -> dict[str, list[Number]]:
+    columns = {role: table.column(index) for role, index in indices.items()}
+    people = [role for role in columns if role == "population" or "prevalence" not in columns]
+    values = {role: _read_people(table, role, columns[role], decimal) for role in people}
+    if "prevalence" in columns:
+        columns = _share_columns(table, {r: c for r, c in columns.items() if r not in people})
+        values |= read_shares(table, columns, percent, decimal)
+    _check_order(columns, values)
+    return values
+
+
+def _read_people(table: Table, role: str, column: Column, decimal: str | None) -> list[Number]:
+    caption = " ".join([column.name, *table.caption(column)])
+    if (stated_scale([caption]) or 1) > 1:
+        raise ValueError(
+            f"{quote(caption)} is a rate, but {role}= takes numbers of people. "
+            "Name another column, or read it with prevalence= if that is what it holds."
+        )
+    factor = next((n for word, n in _MULTIPLES.items() if re.search(word, caption.casefold())), 1)
+    is_whole = role in ("positive", "tested") and factor == 1
+    numbers = read_numbers(table, column, decimal, "whole" if is_whole else "count")
+    return [number and number * factor for number in numbers]
+
+
+def _share_columns(table: Table, columns: Mapping[str, Column]) -> dict[str, Column]:
+    """A column for each of prevalence and its uncertainty, however the file packed them."""
+    rest = dict(columns)
+    main = rest.pop("prevalence")
+    parts = split_value(main)
+    value, spread = parts.pop("value"), parts.pop("spread", None)
+    if "interval" in rest and (interval := rest.pop("interval")).name != main.name:
+        rest = split_interval(interval)
+    if "se" in rest and rest["se"].name == main.name:
+        if spread is None:
+            raise ValueError(f"{quote(main.name)} has no standard errors. Give se= another column.")
+        rest["se"] = spread
+    elif spread:
+        table.doubts.append(
+            f"Did not read the figure beside each value. Pass se={quote(main.name)} if it is a "
+            "standard error."
+        )
+    return {"prevalence": value} | (rest or parts)
+
+
+def _check_order(columns: Mapping[str, Column], values: Mapping[str, list[Number]]) -> None:
+    pairs = ("positive", "tested"), ("lower", "prevalence"), ("prevalence", "upper")
+    for small, large in (pair for pair in pairs if set(pair) <= values.keys()):
+        for position, (low, high) in enumerate(zip(values[small], values[large], strict=True)):
+            if low is not None and high is not None and low > high:
+                raise ValueError(
+                    f"{columns[small].describe(position)} is above "
+                    f"{columns[large].describe(position)}. Mend it, or check {small}= and {large}=."
+                )
+
+
+def _check_intervals(table: Table, times: list[float]) -> None:
+    ends, first_rows = np.unique(times, return_index=True)
+    gaps = np.diff(ends)
+    if gaps.size and gaps.max() > 1.5 * gaps.min():
+        place = table.place(table.rows[first_rows[gaps.argmax() + 1]])
+        table.doubts.append(
+            f"The incidence in {place} is taken to cover the whole of the longer gap before it. "
+            "If periods are missing, give each a row with NA."
+        )

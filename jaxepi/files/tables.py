@@ -1,0 +1,280 @@
+"""A table with named columns, and the record of what was left out of it."""
+
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from jaxepi.files.cells import NOTE, TOTAL, Row, is_missing, listing, quote, to_cell
+from jaxepi.files.delimited import SPACES
+from jaxepi.files.names import name_key, roles_of
+from jaxepi.files.numbers import has_value, is_number
+from jaxepi.files.sources import HEADER_SEARCH_ROWS, Grid, Source, name_of
+
+
+class Column(NamedTuple):
+    """The cells of one column, each with the place that a message gives for it."""
+
+    name: str
+    cells: list[str]
+    places: list[str]
+
+    def describe(self, position: int) -> str:
+        return f"{quote(self.cells[position])} in {self.places[position]} of {quote(self.name)}"
+
+
+@dataclass
+class Table:
+    """The rows under a header. `rows` shrinks as rows are selected or left out."""
+
+    grid: Grid
+    header: Row
+    rows: list[Row]
+    # Titles and notes, which may state a unit.
+    notes: list[Row] = field(default_factory=list)
+    left_out: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    doubts: list[str] = field(default_factory=list)
+    # The rows that where= did not ask for.
+    passed_over: list[Row] = field(default_factory=list)
+    # Where the columns here were rows in the source, the labels that each had.
+    captions: list[str] = field(default_factory=list)
+
+    @property
+    def transposed(self) -> bool:
+        return bool(self.captions)
+
+    @property
+    def names(self) -> list[str]:
+        return self.header.cells
+
+    def find(self, name: object, option: str) -> int:
+        """The position of the column that `option` names."""
+        found = [i for i, own in enumerate(self.names) if own == str(name)]
+        found = found or [i for i, own in enumerate(self.names) if name_key(own) == name_key(name)]
+        if len(found) > 1:
+            raise ValueError(f"{len(found)} columns are named {quote(name)}. Rename all but one.")
+        if not found:
+            raise ValueError(f"{option}= names {name!r}, which is not a column. {self.contents()}")
+        return found[0]
+
+    def candidates(self, role: str) -> list[int]:
+        return [i for i, name in enumerate(self.names) if role in roles_of(name)]
+
+    def choose(self, role: str, name: object = None, besides: int | None = None) -> int | None:
+        """The column named, else the only one whose name suits the role, else None."""
+        if name is not None:
+            return self.find(name, role)
+        found = [index for index in self.candidates(role) if index != besides]
+        if len(found) > 1:
+            raise ValueError(
+                f"Several columns could be {role}: {self.quoted(found)}. Pass {role}= to pick one."
+            )
+        return found[0] if found else None
+
+    def require(self, role: str, name: object = None) -> int:
+        index = self.choose(role, name)
+        if index is None:
+            raise ValueError(
+                f"No column is plainly {role}: name it with {role}=. {self.contents()}"
+            )
+        return index
+
+    def quoted(self, indices: Iterable[int]) -> str:
+        return listing((quote(self.names[i]) for i in indices if self.names[i]), most=20)
+
+    def contents(self) -> str:
+        return f"The columns are {self.quoted(range(len(self.names)))}.{self.encoding_doubt()}"
+
+    def encoding_doubt(self) -> str:
+        guess = self.grid.guessed_encoding
+        return f" The encoding was guessed as {guess}: pass encoding= to set it." if guess else ""
+
+    def place(self, row: Row) -> str:
+        return f"column {row.cells[0]}" if self.transposed else f"row {row.number}"
+
+    def column(self, index: int) -> Column:
+        cells = [row.cell(index) for row in self.rows]
+        return Column(self.names[index], cells, [self.place(row) for row in self.rows])
+
+    def caption(self, column: Column) -> list[str]:
+        """The labels of the row that a column was made from, if the table was turned."""
+        return [self.captions[self.names.index(column.name)]] if self.transposed else []
+
+    def report(self, row: Row, reason: str) -> None:
+        self.left_out[reason].append(self.place(row))
+
+    def leave_out(self, reason: str, applies: Callable[[Row], object]) -> list[Row]:
+        """Drop the rows to which a reason applies, and return them."""
+        kept: list[Row] = []
+        dropped: list[Row] = []
+        for row in self.rows:
+            (dropped if applies(row) else kept).append(row)
+        for row in dropped:
+            self.report(row, reason)
+        self.rows = kept
+        return dropped
+
+    def leave_out_foot(self, is_note: Callable[[Row], object]) -> None:
+        """Drop the notes after the last row of data, which a separator may have cut into cells."""
+        last = next((row.number for row in reversed(self.rows) if not is_note(row)), None)
+        if last is not None:
+            self.notes += self.leave_out("a note", lambda row: row.number > last)
+
+    def warn(self, source: Source) -> None:
+        """Give one warning, at the line that called the reader, if there is anything to tell."""
+        if remarks := self.remarks():
+            warnings.warn(f"{name_of(source)}: {remarks}", stacklevel=3)
+
+    def remarks(self) -> str:
+        """All that the user must be told, or nothing."""
+        parts = [
+            f"{listing(places, most=40)} ({reason})" for reason, places in self.left_out.items()
+        ]
+        return " ".join(([f"Left out {'; '.join(parts)}."] if parts else []) + self.doubts)
+
+    def require_rows(self) -> None:
+        if not self.rows:
+            raise ValueError(
+                f"No row holds data. {self.remarks() or 'There is only a header.'} "
+                "Check the file, the columns named and where=."
+            )
+
+
+def find_header(grid: Grid, score: Callable[[Row], int]) -> Row:
+    """The row with the most wanted names, then with the most words; the first of equals."""
+
+    def merit(row: Row) -> tuple[int, int]:
+        words = sum(not (has_value(cell) or is_missing(cell)) for cell in row.cells)
+        return score(row), words
+
+    rows = grid.rows[:HEADER_SEARCH_ROWS]
+    if grid.separator == SPACES:
+        # A title falls apart into words, any of which may look like a column's name.
+        widths = Counter(len(row.cells) for row in rows)
+        rows = [row for row in rows if widths[len(row.cells)] > 1] or rows
+    return grid.header or max(rows, key=merit)
+
+
+def under_header(grid: Grid, header: Row) -> Table:
+    """The table that starts at a header."""
+    above = [row for row in grid.rows if row.number < header.number]
+    below = [row for row in grid.rows if row.number > header.number]
+    table = Table(grid, header, below, notes=above)
+    if above and above[-1].filled > 1 and above[-1].number == header.number - 1:
+        table.header = _with_groups(header, above[-1])
+    for row in above:
+        if not row.is_comment and all(is_number(cell) for cell in row.cells if cell):
+            table.report(row, "numbers above the header")
+    table.notes += table.leave_out("a comment", lambda row: row.is_comment)
+    table.leave_out("the header again", lambda row: row.cells == header.cells)
+    table.leave_out_foot(lambda row: NOTE.match(row.cells[0]))
+    return table
+
+
+def _with_groups(header: Row, groups: Row) -> Row:
+    """Tell repeated names apart by the group, such as Women or Men, written above them."""
+    names, group, uses = [], "", Counter(header.cells)
+    for index, name in enumerate(header.cells):
+        group = groups.cell(index) or group
+        names.append(f"{group} {name}".strip() if name and uses[name] > 1 else name)
+    return header._replace(cells=names)
+
+
+def select(table: Table, where: Mapping[str, object] | None) -> None:
+    """Keep the rows that have the value, or one of the values, given for each column."""
+    if where is not None and not isinstance(where, Mapping):
+        raise ValueError(f"where={where!r} is not a dict. Write it as {{'column': 'value'}}.")
+    conditions = [(table.find(name, "where"), wanted) for name, wanted in (where or {}).items()]
+    table.require_rows()
+    everything = table.rows
+    for index, wanted in conditions:
+        _keep_matching(table, index, wanted)
+    kept = {row.number for row in table.rows}
+    table.passed_over = [row for row in everything if row.number not in kept]
+    table.notes += [row for row in table.passed_over if row.filled == 1]
+    for index, _ in conditions:
+        _leave_out_unlabelled(table, index)
+
+
+def _keep_matching(table: Table, index: int, wanted: object) -> None:
+    several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+    values = list(wanted) if several else [wanted]  # type: ignore[call-overload]
+    present = {_value_key(row.cell(index)): row.cell(index) for row in table.rows}
+    keys = {_value_key(to_cell(value)) for value in values}
+    if not keys & present.keys():
+        raise ValueError(
+            f"No row has {wanted!r} under {quote(table.names[index])}. Give where= one of "
+            f"{listing(map(quote, _nearest_first(str(wanted), present.values())))}."
+            f"{table.encoding_doubt()}"
+        )
+    if absent := sorted(keys - present.keys()):
+        table.doubts.append(f"No row has {listing(map(quote, absent))}, which where= asks for.")
+    if "" in keys:
+        table.rows = [row for row in table.rows if _value_key(row.cell(index)) in keys]
+        return
+    # A blank may stand for the label above it, so it is kept for now, to be reported.
+    kept, label = [], ""
+    for row in table.rows:
+        label = _value_key(row.cell(index)) or label
+        if label in keys:
+            kept.append(row)
+    table.rows = kept
+
+
+def _leave_out_unlabelled(table: Table, index: int) -> None:
+    if any(row.cell(index) for row in table.rows):
+        reason = f"nothing under {quote(table.names[index])} for where= to match"
+        table.notes += table.leave_out(reason, lambda row: not row.cell(index))
+
+
+def _value_key(cell: str) -> str:
+    return cell.removesuffix(".0") if is_number(cell) else cell.casefold()
+
+
+def _nearest_first(wanted: str, values: Iterable[str]) -> list[str]:
+    from difflib import get_close_matches
+
+    present = [value for value in values if value]
+    return list(dict.fromkeys(get_close_matches(wanted, present[:5000]) + present))
+
+
+def leave_out_totals(table: Table, key: int | None, where: Mapping[str, object] | None) -> None:
+    """Drop rows whose key is a word like Total, and a last row that alone is so labelled."""
+    if key is not None:
+        table.leave_out("a total", lambda row: TOTAL.fullmatch(row.cell(key)))
+    full = [row for row in table.rows if row.filled > 1]
+    if len(full) < 3:
+        return
+    index, label = next((i, cell) for i, cell in enumerate(full[-1].cells) if cell)
+    asked_for = index in [table.find(name, "where") for name in where or {}]
+    if TOTAL.fullmatch(label) and not asked_for and sum(label in r.cells for r in full) == 1:
+        table.leave_out("a total", lambda row: row is full[-1])
+
+
+def leave_out_later_tables(table: Table, key: int) -> None:
+    """Drop all from a second header on, as the same columns hold something else there."""
+    name = table.names[key].casefold()
+    starts = [row.number for row in table.rows[1:] if row.cell(key).casefold() == name != ""]
+    if starts:
+        table.leave_out("another table", lambda row: row.number >= starts[0])
+
+
+def check_widths(table: Table) -> None:
+    """Refuse rows whose cells may have slipped into the wrong columns."""
+    separator, width = table.grid.separator, len(table.names)
+    if separator is None or table.transposed:
+        return
+    named = max(i for i, name in enumerate(table.names) if name) + 1
+    if table.rows and all(len(row.cells) < named for row in table.rows):
+        problem = f"The header has more cells than any row: {table.quoted(range(width))}."
+        if any(name.startswith("000") for name in table.names):
+            raise ValueError(f"{problem} Put quotes around the name that holds {separator!r}.")
+        table.doubts.append(f"{problem} Check that no name holds {separator!r}.")
+    for row in table.rows:
+        too_long = len(row.cells) > width and any(row.cells[named:])
+        if too_long or (separator == SPACES and 1 < len(row.cells) < width):
+            raise ValueError(
+                f"Row {row.number} has {len(row.cells)} cells but the table has {width}. Put "
+                f"quotes around any value that holds {separator!r}, and write NA in empty cells."
+            )

@@ -1,0 +1,115 @@
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxepi.files.degrees import read_degrees
+from jaxepi.files.edges import read_graph
+
+
+def pairs(graph):
+    return sorted(map(sorted, graph.edges))
+
+
+def shares(distribution):
+    weights = np.asarray(distribution.weights.value, float)
+    return dict(zip(map(int, distribution.support), weights / weights.sum(), strict=True))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'k,count¶0,"1,000"¶2,3000',
+        "Survey of 2010¶¶Number of partners;Number of people¶2;3.000¶0;1000",
+        "degree\tshare¶0\t25%¶2\t75%",
+        "# degree p¶0 0.25¶2 0.75",
+        "id,contacts¶1,2¶2,0¶3,2¶4,2",
+        "2¶0¶2¶2",
+    ],
+)
+def test_each_layout_gives_the_same_degrees(text, content):
+    assert shares(read_degrees(text(content))) == pytest.approx({0: 0.25, 2: 0.75})
+
+
+def test_rows_without_a_degree_are_reported(text):
+    with pytest.warns(UserWarning, match=r"row 5 \(a total\); row 4 \(no degree\)"):
+        found = read_degrees(text("partners,n¶0,1¶2,3¶Refused,9¶Total,13"))
+    assert shares(found) == pytest.approx({0: 0.25, 2: 0.75})
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("partners,n¶1,80¶5+,10", r"'5\+' in row 3.*not one degree"),
+        ("partners,n¶1,80¶Ten or more,10", "not one degree"),
+        ("degree¶1¶2.5", "whole number"),
+        ("degree,men¶1,30¶2,10", "weight="),
+        ("degree,count,weight¶1,30,2", "Several columns could be weight"),
+        ("degree,count¶1,0", "is 0"),
+    ],
+)
+def test_doubtful_degree_tables_are_refused(text, content, message):
+    with pytest.raises(ValueError, match=message):
+        read_degrees(text(content))
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1 2¶2 3¶3 2",
+        "# A path¶# FromNodeId\tToNodeId¶1\t2¶2\t3",
+        "Contacts at work¶¶SOURCE ; Target ; seconds¶1 ; 2 ; 0,5¶¶3;2;1.200",
+        "1 -> 2¶2 -> 3",
+        "t,i,j¶20,1,2¶40,2,3",
+        "person,contact¶1,2¶2,3",
+        "1.0e+00 2.0e+00 0.5¶2.0e+00 3.0e+00 0.5",
+        "1 2 {'weight': 3}¶2 3 {}",
+    ],
+)
+def test_each_layout_gives_the_same_graph(text, content):
+    assert pairs(read_graph(text(content))) == [[1, 2], [2, 3]]
+
+
+@pytest.mark.parametrize("data", [False, True, ["weight"]])
+def test_what_networkx_writes_is_read_back(tmp_path, data):
+    for graph in (nx.karate_club_graph(), nx.les_miserables_graph()):
+        nx.write_edgelist(graph, tmp_path / "edges", data=data)
+        assert pairs(read_graph(tmp_path / "edges", header=False)) == pairs(graph)
+
+
+def test_loops_lone_people_and_notes(text):
+    with pytest.warns(UserWarning, match=r"row 6 \(a note\); row 4 \(a self-loop\); row 5"):
+        graph = read_graph(text("from,to¶x,Zoë¶Zoë,x¶Al,Al¶Bo,¶Source: a survey, 2013"))
+    assert (list(graph), pairs(graph)) == (["x", "Zoë", "Al", "Bo"], [["Zoë", "x"]])
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("100 1 2¶120 2 3¶140 1 3", dict(columns=(1, 2)), [[1, 2], [1, 3], [2, 3]]),
+        ("day,one,other¶1,a,b", dict(columns=("one", "other")), [["a", "b"]]),
+        ("Al,Bo¶Cy,Di", dict(header=False), [["Al", "Bo"], ["Cy", "Di"]]),
+        ("who,whom¶Cy,Di", dict(header=True), [["Cy", "Di"]]),
+        ("0,1,1¶1,0,1¶1,1,0", dict(columns=(0, 1), where={0: 0}), [[0, 1]]),
+    ],
+)
+def test_a_doubtful_edge_list_names_its_option(text, content, options, expected):
+    with pytest.raises(ValueError, match=f"{next(iter(options))}="):
+        read_graph(text(content))
+    assert pairs(read_graph(text(content), **options)) == expected
+
+
+def test_edges_from_a_frame_and_a_workbook(workbook):
+    rows = [[1, 2], [2.0, 3]]
+    for source in (
+        pd.DataFrame(rows),
+        workbook(Edges=rows),
+    ):
+        assert pairs(read_graph(source)) == [[1, 2], [2, 3]]
+
+
+def test_doubtful_labels_are_pointed_out(tmp_path):
+    (tmp_path / "edges.csv").write_bytes("from,to\nZoë,Al\nAL,Bo".encode("cp1252"))
+    with pytest.warns(UserWarning, match="guessed as cp1252.*'Al' and 'AL' were read as two"):
+        assert list(read_graph(tmp_path / "edges.csv")) == ["Zoë", "Al", "AL", "Bo"]
