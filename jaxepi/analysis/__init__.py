@@ -1,0 +1,1 @@
+"""Reproduction numbers, equilibria, thresholds and their derivatives."""

@@ -1,0 +1,48 @@
+"""A model held at one time, as the steady-state verbs need it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from jaxepi.declaration.abstract import AbstractModel, Equations, State, check_is_model
+from jaxepi.numerics.verdict import Verdict
+from jaxepi.quantities.parameters import Params, screened
+from jaxepi.quantities.quantity import as_floats
+from jaxepi.quantities.schedules import Moment
+
+
+class Frozen(NamedTuple):
+    equations: Equations
+    disease_free: State
+    verdict: Verdict
+
+
+def freeze(model: AbstractModel, params: Params, time: ArrayLike) -> Frozen:
+    """For use inside a compiled function, on the results of `read_frozen`."""
+    params, verdict = screened(params)
+    equations = model.bind(params, Moment(jnp.asarray(time)))
+    healthy, exists = equations.disease_free()
+    return Frozen(equations, healthy, verdict & equations.verdict() & exists)
+
+
+def read_frozen(model: AbstractModel, params: Params, time: Any) -> tuple[dict[str, Any], Any]:
+    check_is_model(model)
+    prepared = model.prepare(params)
+    if time is None and (varying := model.varying_in_time(prepared)):
+        raise ValueError(
+            f"The model changes with time, through {', '.join(varying)}. Give time=, to hold "
+            "every rate at its value then."
+        )
+    return prepared, as_floats(0.0 if time is None else time, "time")
+
+
+def answer(
+    compute: Callable[..., tuple[Any, Verdict]], model: Any, params: Params, time: Any
+) -> Any:
+    """Read the arguments, call a compiled `compute`, and raise its verdict where that can be done."""
+    params, time = read_frozen(model, params, time)
+    result, verdict = compute(model, params, time)
+    verdict.throw(params)
+    return result

@@ -1,0 +1,1 @@
+"""Who has how many partners, and who those partners are."""

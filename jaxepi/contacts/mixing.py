@@ -1,0 +1,148 @@
+"""Correlated mixing on fixed networks: a partner's degree depends on one's own."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.contacts.distributions import Classes, Contacts, DegreeDistribution, Empirical
+from jaxepi.contacts.graph import simple_graph
+from jaxepi.numerics.settings import machine_epsilon
+from jaxepi.numerics.small import ratio
+from jaxepi.numerics.verdict import Verdict, is_traced, require
+from jaxepi.quantities.quantity import (
+    Quantity,
+    QuantityLike,
+    Scope,
+    Slot,
+    as_quantity,
+    check_constants,
+    names_in,
+)
+
+
+class _Mixing(Contacts):
+    distribution: DegreeDistribution
+
+    def __check_init__(self) -> None:
+        check_is_distribution(self.distribution, type(self).__name__)
+        check_constants(self.slots())
+        if not names_in(self.slots()) and not is_traced(self):
+            self.verdict(Scope({})).throw({})
+
+    @property
+    def class_count(self) -> int:
+        return self.distribution.class_count
+
+    def verdict(self, scope: Scope) -> Verdict:
+        own = self.slots()[-1]
+        return self.distribution.verdict(scope) & own.verdict(own.quantity(scope))
+
+
+class Assortative(_Mixing):
+    """Like pairs with like (`assortativity` above 0), or hubs with the little connected (below 0).
+
+    P(j | k) = q(j) (1 + assortativity (1 - 2 u(k)) (1 - 2 u(j))), where q(j) = j P(j) / ⟨k⟩ and
+    u is the mid-rank of a degree among link ends: the Farlie-Gumbel-Morgenstern copula. It is
+    balanced for every distribution, and its cost stays linear in the number of degrees. The rank
+    correlation between partners' degrees is at most `assortativity / 3`; for more, use `Correlated`.
+
+    Args:
+        degrees: The degree distribution.
+        assortativity: Between -1 and 1. At 0, mixing is random.
+    """
+
+    assortativity: Quantity
+
+    def __init__(self, degrees: DegreeDistribution, assortativity: QuantityLike) -> None:
+        self.distribution = degrees
+        self.assortativity = as_quantity(assortativity, "The assortativity")
+
+    def slots(self) -> list[Slot]:
+        return [*self.distribution.slots(), Slot(self.assortativity, "The assortativity", -1, 1)]
+
+    def classes(self, scope: Scope) -> Classes:
+        random = self.distribution.classes(scope)
+        link_ends = random.degrees * random.reach[0]
+        rank = jnp.clip(jnp.cumsum(link_ends) - link_ends / 2, 0, 1)
+        tilt = self.assortativity(scope) * (1 - 2 * rank)
+        # In this basis no factor is negative, which the Perron root relies on.
+        return random._replace(
+            exposure=jnp.stack([1 - rank, rank]),
+            reach=random.reach * jnp.stack([1 + tilt, 1 - tilt]),
+        )
+
+
+class Correlated(_Mixing):
+    """Any pattern of mixing, as a matrix. The cost grows with the cube of the number of degrees.
+
+    Args:
+        degrees: The degree distribution.
+        matrix: `matrix[i, j]` is the chance that a link of someone in the i-th class leads to the
+            j-th, with classes in order of degree. Rows sum to 1, and links must balance:
+            k P(k) P(j | k) = j P(j) P(k | j).
+    """
+
+    matrix: Quantity
+
+    def __init__(self, degrees: DegreeDistribution, matrix: Any) -> None:
+        self.distribution = degrees
+        self.matrix = as_quantity(matrix, "The mixing matrix")
+
+    @classmethod
+    def from_graph(cls, graph: Any) -> "Correlated":
+        """The degrees of a networkx graph, and the mixing that its edges show."""
+        simple = simple_graph(graph)
+        degrees, of_node, counts = np.unique(
+            simple.degrees, return_inverse=True, return_counts=True
+        )
+        links = np.zeros((len(degrees), len(degrees)))
+        np.add.at(links, tuple(of_node[simple.edges].T), 1)
+        links = links + links.T
+        return cls(Empirical(degrees, counts), links / np.maximum(links.sum(axis=1), 1)[:, None])
+
+    def slots(self) -> list[Slot]:
+        return [*self.distribution.slots(), Slot(self.matrix, "An entry of the mixing matrix")]
+
+    def classes(self, scope: Scope) -> Classes:
+        random = self.distribution.classes(scope)
+        matrix = self.matrix(scope)
+        if matrix.shape != (self.class_count,) * 2:
+            raise ValueError(
+                f"The mixing matrix has shape {matrix.shape}; give one row and one column for each "
+                f"of the {self.class_count} degree classes."
+            )
+        return random._replace(exposure=jnp.eye(len(matrix)), reach=ratio(matrix, random.degrees))
+
+    def verdict(self, scope: Scope) -> Verdict:
+        classes, matrix = self.classes(scope), self.matrix(scope)
+        ends = classes.degrees * classes.weights
+        links = ends[:, None] * matrix
+        slack = max(1e-5, 100 * machine_epsilon())  # Lets a matrix be typed to six digits.
+        imbalance = ratio(jnp.abs(links - links.T), links + links.T)
+        rows = matrix.sum(axis=1)
+        names = names_in(self.slots())
+        return (
+            super().verdict(scope)
+            & require(
+                (jnp.abs(rows - 1) <= slack) | (ends == 0),
+                "A row of the mixing matrix sums to {value}; each row must sum to 1.",
+                rows,
+                names=self.matrix.names,
+            )
+            & require(
+                (imbalance <= slack) | (links + links.T <= machine_epsilon() * jnp.sum(ends)),
+                "The mixing matrix is not balanced: the links from one degree to another differ "
+                "from those back by {value} of their sum. k P(k) P(j|k) must equal j P(j) P(k|j).",
+                imbalance,
+                names=names,
+            )
+        )
+
+
+def check_is_distribution(given: Any, owner: str) -> None:
+    if not isinstance(given, DegreeDistribution):
+        raise ValueError(
+            f"{owner} was given a {type(given).__name__} for its degrees; give a plain degree "
+            "distribution, such as PowerLaw(2.5, max_degree=100)."
+        )

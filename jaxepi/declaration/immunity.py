@@ -1,0 +1,122 @@
+"""Immunisation: which share of each degree class is protected from infection."""
+
+import abc
+from typing import Any, ClassVar, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxepi.contacts.distributions import ByDegree
+from jaxepi.declaration.abstract import AbstractModel, check_is_model
+from jaxepi.numerics.newton import attracting_root
+from jaxepi.numerics.settings import machine_epsilon
+from jaxepi.numerics.small import ratio
+from jaxepi.quantities.quantity import Quantity, QuantityLike, Slot, as_quantity
+
+M = TypeVar("M", bound=AbstractModel)
+
+
+class Strategy(eqx.Module):
+    """A way to spend `coverage`, a share of the disease-free population."""
+
+    coverage: Quantity
+
+    ranks_by_degree: ClassVar[bool] = True
+
+    def __init__(self, coverage: QuantityLike) -> None:
+        self.coverage = as_quantity(coverage, "The coverage")
+        self.slot().check_if_constant()
+        if "population" in self.coverage.names:
+            raise ValueError("The coverage cannot depend on population; use parameters, k or t.")
+
+    def slot(self) -> Slot:
+        return Slot(self.coverage, "The coverage", high=1.0)
+
+    def protected(self, coverage: Array, degrees: ByDegree, people: ByDegree) -> Array:
+        """The immunised share of each class. `people` sums to 1."""
+        if self.ranks_by_degree and coverage.ndim:
+            raise ValueError(
+                f"{type(self).__name__} needs one coverage for the whole population. For a share "
+                "of each degree, use Proportional."
+            )
+        return self._protected(coverage, degrees, people)
+
+    @abc.abstractmethod
+    def _protected(self, coverage: Array, degrees: ByDegree, people: ByDegree) -> Array: ...
+
+
+class Proportional(Strategy):
+    """Immunise people at random. An array or a function of `k` gives each degree its own share."""
+
+    ranks_by_degree: ClassVar[bool] = False
+
+    def _protected(self, coverage: Array, degrees: ByDegree, people: ByDegree) -> Array:
+        return coverage
+
+
+class Targeted(Strategy):
+    """Immunise from the highest degree down, with a fraction of the degree at the boundary."""
+
+    def _protected(self, coverage: Array, degrees: ByDegree, people: ByDegree) -> Array:
+        # Groups repeat degrees, and classes of one degree are treated alike.
+        order = jnp.argsort(-degrees)
+        ranked, reached = -degrees[order], jnp.append(0, jnp.cumsum(people[order]))
+        above = reached[jnp.searchsorted(ranked, -degrees, side="left")]
+        through = reached[jnp.searchsorted(ranked, -degrees, side="right")]
+        partial = jnp.where(coverage < above, 0, ratio(coverage - above, through - above))
+        return jnp.where(((coverage >= through) & (coverage > 0)) | (coverage >= 1), 1, partial)
+
+
+class Acquaintance(Strategy):
+    """Immunise the partners of people picked at random, until the coverage is reached.
+
+    Under random mixing a person of degree k is then protected with chance 1 - exp(-c k), where c
+    is set by the coverage. People without contacts are reached only when everyone else has been.
+    After Cohen, Havlin and ben-Avraham (2003), "Efficient immunization strategies for computer
+    networks and populations".
+    """
+
+    def _protected(self, coverage: Array, degrees: ByDegree, people: ByDegree) -> Array:
+        linked = jnp.where(degrees > 0, people, 0)
+        reached = ratio(coverage, jnp.sum(linked))
+        is_partial = (reached > 0) & (reached < 1 - machine_epsilon())
+        wanted = jnp.where(is_partial, reached, 0.5)
+        linked = jnp.where(is_partial, ratio(linked, jnp.sum(linked)), 1 / len(linked))
+        contacts = jnp.where(is_partial, degrees, 1)
+
+        def shortfall(log_effort: Array) -> Array:
+            exponent = -jnp.exp(log_effort) * contacts
+            named, missed = (
+                jnp.sum(linked * -jnp.expm1(exponent)),
+                jnp.sum(linked * jnp.exp(exponent)),
+            )
+            return jnp.log(wanted / (1 - wanted) * missed / named)[None]
+
+        start = jnp.log(-jnp.log1p(-wanted) / jnp.sum(linked * contacts))[None]
+        log_effort, _ = attracting_root(shortfall, lax.stop_gradient(start))
+        # At no coverage the first-order term is kept, so that the gradient there is right.
+        at_none = coverage * ratio(degrees, jnp.sum(degrees * people))
+        at_ends = jnp.where(reached > 0, 1.0, at_none)
+        return jnp.where(is_partial, -jnp.expm1(-jnp.exp(log_effort) * degrees), at_ends)
+
+
+def immunise(model: M, strategy: Strategy) -> M:
+    """A new model in which each class's risk of infection is cut by its immunised share.
+
+    This is the immunisation of Liu and Zhang (2013): every infection rate at degree k is
+    multiplied by 1 - v(k). Strategies applied in turn multiply.
+
+    Args:
+        model: Any model.
+        strategy: `Proportional`, `Targeted` or `Acquaintance`, with its coverage.
+    """
+    check_is_model(model)
+    if not isinstance(strategy, Strategy):
+        raise ValueError(
+            f"strategy is {strategy!r}; give Proportional(coverage), Targeted(coverage) or "
+            "Acquaintance(coverage)."
+        )
+    extendable: Any = model
+    return extendable.with_immunity(strategy)

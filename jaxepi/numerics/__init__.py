@@ -1,0 +1,1 @@
+"""Linear algebra, root finding and derivative rules that know nothing of epidemics."""

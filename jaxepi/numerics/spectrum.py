@@ -1,0 +1,118 @@
+"""Leading eigenvalues, with derivatives, and the stability of a structured Jacobian."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxepi.numerics.operators import BandedPlusLowRank, Dense, Operator, Resolvent, inner_products
+from jaxepi.numerics.settings import machine_epsilon
+from jaxepi.numerics.small import ratio
+from jaxepi.numerics.tridiagonal import Vector
+
+Scalar = Float[Array, ""]
+
+_MOST_SQUARINGS = 64
+_BISECTIONS = 80
+_MOST_FREQUENCIES = 2000
+_LARGEST_TURN = 0.6  # Radians between neighbouring frequencies.
+
+
+def spectral_radius(matrix: Float[Array, "n n"]) -> Scalar:
+    """The Perron root of a matrix with no negative entries.
+
+    High powers of `matrix + cI` tend to the outer product of the leading eigenvectors. The shift
+    is what makes them converge for a periodic matrix, such as that of two sexes.
+    """
+    if len(matrix) == 1:
+        return matrix[0, 0]
+
+    def square(state: tuple) -> tuple:
+        power, _, count = state
+        squared = power @ power
+        squared = squared / jnp.sum(squared)
+        return squared, jnp.sum(jnp.abs(squared - power)), count + 1
+
+    def unsettled(state: tuple) -> Array:
+        return (state[1] > 16 * machine_epsilon()) & (state[2] < _MOST_SQUARINGS)
+
+    frozen = lax.stop_gradient(matrix)
+    size = jnp.sum(jnp.abs(frozen)) / len(matrix)
+    start = (ratio(frozen, size) + jnp.eye(len(matrix)), jnp.ones_like(size), 0)
+    power, _, _ = lax.while_loop(unsettled, square, start)
+    operator = Dense(matrix, (len(matrix),))
+    return _eigenvalue(operator, power.sum(axis=1), power.sum(axis=0), size)
+
+
+def leading_eigenvalue(operator: Operator) -> Scalar:
+    """The rightmost eigenvalue of an operator with no negative entries off its diagonal.
+
+    `(r I - J)⁻¹ 1` is positive exactly when r lies right of every eigenvalue: bisect on that.
+    """
+    frozen = lax.stop_gradient(operator)
+    diagonal = frozen.diagonal()
+    ones = jnp.ones_like(diagonal)
+
+    def bisect(_: int, state: tuple) -> tuple:
+        low, high, right, left = state
+        middle = (low + high) / 2
+        factors = frozen.factor(middle)
+        vectors = factors.solve(ones), factors.solve_transposed(ones)
+        beyond = jnp.all(jnp.stack([(v > 0) & jnp.isfinite(v) for v in vectors]))
+        moved, kept = (low, middle, *vectors), (middle, high, right, left)
+        return jax.tree.map(lambda a, b: jnp.where(beyond, a, b), moved, kept)
+
+    low, high = jnp.max(diagonal), jnp.max(frozen(ones))
+    margin = 1e-3 * (jnp.abs(low) + jnp.abs(high))
+    _, high, right, left = lax.fori_loop(0, _BISECTIONS, bisect, (low, high + margin, ones, ones))
+    return _eigenvalue(operator, right / right.max(), left / left.max(), jnp.abs(low))
+
+
+def _eigenvalue(operator: Operator, right: Vector, left: Vector, size: Scalar) -> Scalar:
+    """The eigenvalue of a known eigenpair, differentiable to third order.
+
+    Inverse iteration just beside the eigenvalue gives the eigenvectors their derivatives. The
+    two-sided Rayleigh quotient is stationary in both, so their rounding errors drop out.
+    """
+    known = lax.stop_gradient(ratio(jnp.sum(left * operator(right)), jnp.sum(left * right)))
+    size = size + jnp.abs(known)
+    offset = machine_epsilon() ** 0.33 * jnp.where(size > 0, size, 1)
+    resolvent = Resolvent(operator, (known + offset) / offset, 1 / offset)
+    transposed = jax.linear_transpose(resolvent, right)
+    for _ in range(2):
+        right, (left,) = resolvent(right), transposed(left)
+    return ratio(jnp.sum(left * operator(right)), jnp.sum(left * right))
+
+
+def is_stable(operator: BandedPlusLowRank, shift: float) -> Bool[Array, ""]:
+    """Whether every eigenvalue lies left of `shift`, given that those of the banded part do.
+
+    By the argument principle, the unstable eigenvalues are counted by how far the determinant of
+    the Woodbury capacitance turns as the frequency runs up the imaginary axis (Nyquist's test).
+    """
+    operator = lax.stop_gradient(operator)
+    feedback = inner_products(operator.gradients, operator.responses)
+    fastest = jnp.max(jnp.abs(operator.banded.diagonal())) + spectral_radius(jnp.abs(feedback))
+    highest = 100 * len(feedback) * fastest
+
+    def advance(state: tuple) -> tuple:
+        frequency, step, phase, turned, count = state
+        next_phase = operator.factor(shift + 1j * (frequency + step)).phase
+        turn = jnp.angle(next_phase / phase)
+        # The first pass reads the phase at frequency 0, where a half turn is a real eigenvalue.
+        resolved = (jnp.abs(turn) < _LARGEST_TURN) | (step <= machine_epsilon() * frequency)
+        grown = step * jnp.clip(0.5 * _LARGEST_TURN / jnp.abs(turn), 0.5, 3)
+        grown = jnp.where(count == 0, 1e-3 * machine_epsilon() ** 0.5 * fastest, grown)
+        taken = (frequency + step, grown, next_phase, turned + turn * (count > 0))
+        retried = (frequency, step / 4, phase, turned)
+        chosen = jax.tree.map(lambda a, b: jnp.where(resolved, a, b), taken, retried)
+        return (*chosen, count + 1)
+
+    def unfinished(state: tuple) -> Array:
+        return (state[0] <= highest) & (state[4] < _MOST_FREQUENCIES) & jnp.isfinite(state[3])
+
+    zero = jnp.zeros_like(fastest)
+    frequency, _, phase, turned, _ = lax.while_loop(
+        unfinished, advance, (zero, zero, zero + 1 + 0j, zero, 0)
+    )
+    return (frequency > highest) & (jnp.abs(turned - jnp.angle(phase)) < 1)

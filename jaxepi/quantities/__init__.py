@@ -1,0 +1,1 @@
+"""Numbers, parameters, functions and schedules: what a declaration is filled in with."""

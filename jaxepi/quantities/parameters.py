@@ -1,0 +1,100 @@
+"""Reading the user's dict of parameters."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxepi.numerics.verdict import Verdict, all_of, require
+from jaxepi.quantities.quantity import as_floats
+from jaxepi.quantities.schedules import Moment, Schedule
+
+Params = Mapping[str, Any]
+
+
+def suggestion(name: Any, candidates: Iterable[Any]) -> str:
+    """` Did you mean 'x'?`, or nothing if no candidate is near."""
+    nearest = difflib.get_close_matches(str(name), [str(c) for c in candidates], n=1, cutoff=0.5)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def check_known(name: Any, known: Iterable[str], kind: str) -> None:
+    """Refuse a name that is not among the `known` ones, and list those."""
+    known = list(known)
+    if name not in known:
+        raise ValueError(
+            f"Unknown {kind} {name!r}.{suggestion(name, known)} "
+            f"The valid names are: {', '.join(known) or 'none'}."
+        )
+
+
+def with_schedule_names(names: Iterable[str], params: Params) -> tuple[str, ...]:
+    """`names`, then the parameters that their schedules name."""
+    names = list(names)
+    schedules = [params[name] for name in names if isinstance(params.get(name), Schedule)]
+    return tuple(dict.fromkeys([*names, *(name for s in schedules for name in s.names)]))
+
+
+def select(params: Params, names: Iterable[str]) -> dict[str, Any]:
+    """The named parameters as float arrays and schedules, ready for a compiled function."""
+    names = list(names)
+    if missing := [name for name in names if name not in params]:
+        spare = [name for name in params if name not in names]
+        raise ValueError(
+            f"params has no value for {', '.join(map(repr, missing))}."
+            f"{_mistyped(missing, spare)} The parameters needed are: {', '.join(names)}."
+        )
+    selected = {name: _as_value(name, params[name]) for name in names}
+    for name, schedule in selected.items():
+        for entry in schedule.names if isinstance(schedule, Schedule) else ():
+            if isinstance(selected[entry], Schedule):
+                raise ValueError(f"The schedule {name} names {entry}, which must be a number.")
+    return selected
+
+
+def schedules_in(params: Params) -> dict[str, Schedule]:
+    return {
+        name: value.resolved(params)
+        for name, value in params.items()
+        if isinstance(value, Schedule)
+    }
+
+
+def values_at(schedules: Mapping[str, Schedule], moment: Moment) -> dict[str, Any]:
+    """The value of `t`, and of each schedule, at a moment."""
+    values = {"t": moment.time}
+    for name, schedule in schedules.items():
+        piece = schedule.piece_at(moment.time) if moment.pieces is None else moment.pieces[name]
+        values[name] = schedule.on_piece(piece, moment.time)
+    return values
+
+
+def screened(params: Params) -> tuple[dict[str, Any], Verdict]:
+    """The parameters with any NaN or infinity replaced, and the verdict on them.
+
+    A NaN would spread through `0 * NaN` into gradients that a batch shares.
+    """
+    verdicts = [
+        require(jnp.isfinite(leaf), f"The parameter {name} is {{value}}; it must be finite.", leaf)
+        for name, value in params.items()
+        for leaf in jax.tree.leaves(value)
+        if jnp.size(leaf)
+    ]
+    finite = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 1), dict(params))
+    verdicts += [schedule.verdict(name) for name, schedule in schedules_in(finite).items()]
+    return finite, all_of(verdicts)
+
+
+def _as_value(name: str, value: Any) -> Any:
+    if isinstance(value, Schedule):
+        return value
+    return as_floats(value, f"The parameter {name}", "a number or a schedule")
+
+
+def _mistyped(missing: list[str], spare: list[str]) -> str:
+    for name in missing:
+        for given in difflib.get_close_matches(name, map(str, spare), n=1, cutoff=0.5):
+            return f" It has {given!r}: did you mean {name!r}?"
+    return ""
