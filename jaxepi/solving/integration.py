@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi.declaration.abstract import Equations, Scalar, State
+from jaxepi.numerics.closure import hoisted
 from jaxepi.numerics.operators import Resolvent
 from jaxepi.numerics.settings import float_type, machine_epsilon
 from jaxepi.numerics.small import ratio, total
@@ -75,7 +76,7 @@ def integrate(
     start = (initial, integral)
     stride = Stride(jnp.zeros((), jnp.int32), *jnp.zeros(2))
     advance = _stepper(equations, timeline, integrand, is_autonomous)
-    problem = Problem(eqx.filter_closure_convert(advance, start, stride), start, fractions)
+    problem = Problem(hoisted(advance, start, stride), start, fractions)
     outcome = differentiable_run(problem, lax.stop_gradient(control))
     verdict = is_plausible & _completion(outcome.status, control.most_steps)
     return Solution(*outcome.outputs, outcome.attempts, verdict)
