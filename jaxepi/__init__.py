@@ -9,7 +9,7 @@ from typing import Any
 
 __version__ = "0.1.0"
 
-_MODULES = ("graphs", "models")
+_MODULES = ("graphs", "models", "plots")
 _NAMES = {
     "numerics.settings": ("configure",),
     "numerics.verdict": ("SolveError",),
@@ -20,12 +20,24 @@ _NAMES = {
     "declaration.flows": ("Death", "Infection", "Transition"),
     "declaration.networks": ("OpenNetwork", "StaticNetwork", "VacancyNetwork"),
     "declaration.model": ("Model",),
+    "declaration.custom": ("CustomModel",),
     "declaration.immunity": ("Acquaintance", "Proportional", "Targeted", "immunise"),
     "solving.simulate": ("simulate",),
     "analysis.reproduction": ("effective_r", "growth_rate", "r0"),
     "analysis.equilibria": ("disease_free_equilibrium", "equilibrium"),
     "analysis.sensitivity": ("elasticities", "sensitivities"),
+    "analysis.thresholds": ("threshold",),
+    "analysis.continuation": ("continuation",),
+    "analysis.final_size": ("final_size",),
+    "analysis.allocation": ("best_allocation", "critical_coverage"),
+    "stochastic.simulate": ("simulate_stochastic",),
+    "sweeps.sweep": ("sweep",),
+    "sweeps.designs": ("latin_hypercube", "sobol_points"),
+    "sweeps.sensitivity": ("global_sensitivity",),
     "inference.observations": ("Observations",),
+    "inference.fit": ("fit", "fit_many"),
+    "inference.storage": ("load_fit",),
+    "inference.posterior": ("sample_posterior",),
     "files.observations": ("read_observations",),
     "files.degrees": ("read_degrees",),
     "files.edges": ("read_graph",),

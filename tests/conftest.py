@@ -1,12 +1,21 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
 import jaxepi
 
+# Tests spend their time compiling, and LLVM's optimiser is most of that. The core subset runs
+# once more with JAXEPI_TEST_OPTIMISED=1, on the code that users get.
+if not os.environ.get("JAXEPI_TEST_OPTIMISED"):
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+    )
 jaxepi.configure(cores=2)
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
