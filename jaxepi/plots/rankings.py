@@ -1,0 +1,67 @@
+"""Parameters ranked by their effect."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxepi.plots.canvas import BLUE, GREY, VERMILION, axes, output_label, plain
+
+
+def tornado(
+    elasticities: Mapping[str, Any],
+    *,
+    of: str = "r0",
+    top: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A bar for each parameter, with the largest effect at the top.
+
+    Args:
+        elasticities: Numbers by name, as from `elasticities`. A parameter that is an array or a
+            schedule has a bar for each entry.
+        of: The output whose elasticities they are, for the axis label.
+        top: Draw only this many of the largest.
+        ax: The axes to draw on.
+    """
+    if top is not None and (not isinstance(top, Integral) or top < 1):
+        raise ValueError(f"top is {top!r}; give a whole number, 1 or more.")
+    ranked = sorted(_entries(elasticities), key=lambda entry: -abs(entry[1]))[:top]
+    names, values = zip(*ranked, strict=True)
+    ax = axes(ax)
+    rows = -np.arange(len(values))
+    bars = ax.barh(rows, values, 0.7, color=[VERMILION if value > 0 else BLUE for value in values])
+    ax.bar_label(bars, _written(values), padding=3, fontsize="small")
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.set_yticks(rows, map(plain, names))
+    ax.tick_params(axis="y", length=0)
+    # Room for the numbers at the bars' ends.
+    low, high = min(0, *values), max(0, *values)
+    room = 0.25 * (high - low or 1)
+    ax.set(xlim=(low - room * (low < 0), high + room), xlabel=f"elasticity of {output_label(of)}")
+    return ax
+
+
+def _entries(elasticities: Any) -> list[tuple[str, float]]:
+    if not hasattr(elasticities, "items") or not len(elasticities):
+        raise ValueError(
+            f"Cannot rank {elasticities!r}; give numbers by name, as elasticities does."
+        )
+    entries = []
+    for name, entry in elasticities.items():
+        for path, leaf in jax.tree.leaves_with_path(entry):
+            for index, value in np.ndenumerate(np.asarray(leaf, float)):
+                label = f"{name}{jax.tree_util.keystr(path)}{list(index) or ''}"
+                if not np.isfinite(value):
+                    raise ValueError(f"The elasticity by {label} is {value}; leave it out.")
+                entries.append((label, float(value)))
+    return entries
+
+
+def _written(values: tuple[float, ...]) -> list[str]:
+    """Three digits, and 0 for what is only rounding error beside the largest."""
+    noise = 1e-6 * abs(values[0])
+    return [f"{v:+.3g}".replace("-", "−") if abs(v) > noise else "0" for v in values]
