@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxepi.declaration.abstract import AbstractModel, Equations, State, check_is_model
 from jaxepi.numerics.verdict import Verdict
-from jaxepi.quantities.parameters import Params, screened
+from jaxepi.quantities.parameters import Params, check_known, screened
 from jaxepi.quantities.quantity import as_floats
-from jaxepi.quantities.schedules import Moment
+from jaxepi.quantities.schedules import Moment, Schedule
 
 
 class Frozen(NamedTuple):
@@ -36,6 +37,25 @@ def read_frozen(model: AbstractModel, params: Params, time: Any) -> tuple[dict[s
             "every rate at its value then."
         )
     return prepared, as_floats(0.0 if time is None else time, "time")
+
+
+def read_varied(
+    model: AbstractModel, params: Params, name: str, time: Any, fallback: float
+) -> tuple[dict[str, Any], Any]:
+    """`read_frozen`, for a verb that varies `name`: `fallback` stands in if it has no number."""
+    check_is_model(model)
+    if hasattr(params, "keys"):
+        used = dict.fromkeys([*model.names_used(params), *model.optional_parameters])
+        check_known(name, used, "parameter")
+        if name not in params or isinstance(params[name], Schedule):
+            params = {**params, name: fallback}
+    prepared, time = read_frozen(model, params, time)
+    if shape := np.shape(prepared[name]):
+        raise ValueError(
+            f"The parameter {name} has shape {shape}, and only one number can be varied. Multiply "
+            "it by a new parameter in the model, and vary that."
+        )
+    return prepared, time
 
 
 def answer(
