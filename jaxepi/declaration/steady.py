@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
 from jaxepi.declaration.abstract import Scalar, State, SteadyProblem
+from jaxepi.declaration.flows import Death
 from jaxepi.numerics.newton import attracting_root
 from jaxepi.numerics.operators import Banded, BandedPlusLowRank, Resolvent, pick, place
 from jaxepi.numerics.settings import machine_epsilon, negligible_rate
@@ -39,16 +40,17 @@ def disease_free(equations: "NetworkEquations") -> tuple[State, Verdict]:
             "newborn=, or simulate from a dict of initial amounts."
         )
     guess, settles = _first_guess(equations)
-    sums = equations.sums(lax.stop_gradient(guess))
+    sums = equations.sums(guess)
     none = jax.tree.map(jnp.zeros_like, sums.pressure)
-    problem = _problem(equations, sums._replace(pressure={}), none, model.uninfected)
-    root, converged = problem.start, jnp.array(True)
-    if problem.start.size:
+    if _has_final_sums(equations, sums):
+        state = _state_given(equations, sums._replace(pressure=none), model.rows(model.uninfected))
+    else:
+        problem = _problem(equations, sums._replace(pressure={}), none, model.uninfected)
         root, converged = attracting_root(problem.residual, problem.start)
-    state = problem.state(root)
+        state, settles = problem.state(root), settles & converged
     population = equations.amount(state)
     exists = require(
-        settles & converged & (population > 0) & (population < 1e-3 / negligible_rate()),
+        settles & (population > 0) & (population < 1e-3 / negligible_rate()),
         f"{_NO_DISEASE_FREE_STATE}without infection its population dies out, or settles at no one "
         "size. Give it births and deaths that balance, or simulate from a dict of initial amounts.",
         names=names_in(model.network.slots().values()),
@@ -120,6 +122,18 @@ def _anchored(equations: "NetworkEquations", banded: Banded) -> Banded:
     if not model.network.is_always_full:
         return banded
     return Banded(banded.blocks - equations.column(model.newborn)[..., None], banded.migration)
+
+
+def _has_final_sums(equations: "NetworkEquations", sums: "Sums") -> bool:
+    """Whether the first guess has the sums of the disease-free state, which spares Newton's method.
+
+    It has where all the healthy die and attract links alike, as only their number then matters.
+    """
+    if equations.uses_population:
+        return False
+    model, values = equations.model, equations.rates(None).demography.values
+    deaths = [f for f in model.flows if isinstance(f, Death) and f.source in model.uninfected]
+    return not sums.links or not (deaths or values["death"].ndim or values["attachment"].ndim)
 
 
 def _first_guess(equations: "NetworkEquations") -> tuple[State, Bool[Array, ""]]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi.numerics import tridiagonal
 from jaxepi.numerics.settings import on_accelerator
-from jaxepi.numerics.small import LARGEST_UNROLLED, combine, invert
+from jaxepi.numerics.small import LARGEST_UNROLLED, combine, invert, total
 from jaxepi.numerics.tridiagonal import Factors, Vector, apply_blocks, from_above, from_below
 
 Stack = Float[Array, "rank block degree"]
@@ -159,13 +159,14 @@ class _Inverse:
 
 
 def project(stack: Stack, vector: Vector) -> Float[Array, " rank"]:
-    return jnp.sum(stack * vector, axis=(1, 2))
+    # Adding the blocks first vectorises, and shortens the serial sum over degrees.
+    return jnp.sum(total(stack[:, i] * row for i, row in enumerate(vector)), axis=1)
 
 
 def inner_products(left: Stack, right: Stack) -> Float[Array, "rank rank"]:
     if len(left) > LARGEST_UNROLLED:
         return jnp.tensordot(left, right, ((1, 2), (1, 2)))
-    return jnp.sum(left[:, None] * right, axis=(2, 3))
+    return jax.vmap(project, (None, 0), 1)(left, right)
 
 
 def along_each(function: Callable[[Array], Vector], point: Float[Array, " rank"]) -> Stack:

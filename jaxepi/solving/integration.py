@@ -26,7 +26,7 @@ from jaxepi.solving.timeline import Timeline
 
 Integrand = Callable[[Equations, State], Array]
 
-DEFAULT_RTOL = 2e-6
+DEFAULT_RTOL = 3e-5
 MOST_STEPS = 16_000
 _EXTRA_STEPS_PER_INTERVAL = 16
 # A compartment is accurate relative to itself, down to this share of those that fill it.

@@ -16,10 +16,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxepi.numerics.small import ratio
 from jaxepi.solving.rosenbrock import Quartic
 from jaxepi.solving.timeline import entry
 
 RUNNING, FINISHED, TOO_MANY_STEPS, STALLED, NOT_STARTED = range(5)
+
+# The tolerance tightens for a compartment below this share of the population, by at most 5 times.
+_RARE, _STRICTEST = 0.01, 0.2
 
 Scalar = Float[Array, ""]
 Index = Int[Array, ""]
@@ -177,6 +181,8 @@ def _judge(control: Control, dense: dict, error: PyTree, size: Scalar) -> tuple[
     )
     scale = jnp.maximum(before, after)
     scale = scale + jnp.sum(control.floors * scale, axis=1)
+    # Errors pile up over the many doublings of a rare infection, and shift the date of its peak.
+    scale = scale * jnp.clip(jnp.sqrt(ratio(scale, _RARE * jnp.sum(after))), _STRICTEST, 1)
     error = jnp.where(jnp.isfinite(error + after), error, jnp.inf)
     # Derivatives have no error control of their own, and may still be changing when the state has
     # settled. Limiting how fast steps grow keeps them accurate.
