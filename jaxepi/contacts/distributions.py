@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxepi.contacts.calls import as_call
 from jaxepi.contacts.graph import simple_graph
 from jaxepi.numerics.settings import float_type
 from jaxepi.numerics.small import ratio
@@ -118,6 +119,10 @@ class _Family(DegreeDistribution):
         degrees = jnp.arange(self.support.start, self.support.stop, dtype=float_type())
         return degrees, jax.nn.softmax(self.log_weights(degrees, scope))
 
+    def _range(self) -> dict[str, int | None]:
+        first = self.support[0]
+        return {"max_degree": self.support[-1], "min_degree": None if first == 1 else first}
+
     def _log_factorials(self) -> np.ndarray:
         return np.array([math.lgamma(k + 1) for k in self.support], float_type())
 
@@ -139,6 +144,9 @@ class PowerLaw(_Family):
         self.exponent = as_quantity(exponent, "The exponent of PowerLaw")
         self.cutoff = None if cutoff is None else as_quantity(cutoff, "The cutoff of PowerLaw")
 
+    def __repr__(self) -> str:
+        return as_call(self, self.exponent, **self._range(), cutoff=self.cutoff)
+
     def slots(self) -> list[Slot]:
         slots = [Slot(self.exponent, "The exponent of PowerLaw", low=-math.inf)]
         if self.cutoff is not None:
@@ -159,6 +167,9 @@ class Poisson(_Family):
         self.support = _degree_range(min_degree, max_degree)
         self.mean = as_quantity(mean, "The mean of Poisson")
 
+    def __repr__(self) -> str:
+        return as_call(self, self.mean, **self._range())
+
     def slots(self) -> list[Slot]:
         return [Slot(self.mean, "The mean of Poisson", excludes_low=self.support.start > 0)]
 
@@ -178,6 +189,9 @@ class NegativeBinomial(_Family):
         self.support = _degree_range(min_degree, max_degree)
         self.mean = as_quantity(mean, "The mean of NegativeBinomial")
         self.size = as_quantity(size, "The size of NegativeBinomial")
+
+    def __repr__(self) -> str:
+        return as_call(self, self.mean, self.size, **self._range())
 
     def slots(self) -> list[Slot]:
         return [
@@ -205,6 +219,9 @@ class Regular(DegreeDistribution):
     @property
     def class_count(self) -> int:
         return 1
+
+    def __repr__(self) -> str:
+        return as_call(self, self.k)
 
     def slots(self) -> list[Slot]:
         return [Slot(self.k, "The degree of Regular")]
@@ -247,6 +264,9 @@ class Empirical(DegreeDistribution):
     @property
     def class_count(self) -> int:
         return len(self.support)
+
+    def __repr__(self) -> str:
+        return as_call(self, self.listed, self.weights)
 
     def slots(self) -> list[Slot]:
         return [Slot(self.weights, "A weight of Empirical")]

@@ -1,12 +1,13 @@
 """Groups with their own degrees and rates, and who partners whom."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxepi.contacts.calls import as_call
 from jaxepi.contacts.distributions import Classes, Contacts, DegreeDistribution
 from jaxepi.contacts.mixing import check_is_distribution
 from jaxepi.numerics.small import ratio
@@ -66,6 +67,17 @@ class Groups(Contacts):
         self.sizes = tuple(as_quantity(sizes[name], f"The size of {name}") for name in self.names)
         self.partners = tuple(self._choices(name, partners[name]) for name in self.names)
         check_constants(self.slots())
+
+    def __repr__(self) -> str:
+        def by_name(values: Iterable) -> dict:
+            return dict(zip(self.names, values, strict=True))
+
+        partners = by_name(
+            {name: weight for name, weight in by_name(row).items() if str(weight) != "0"}
+            for row in self.partners
+        )
+        sizes = by_name(self.sizes)
+        return as_call(self, by_name(self.distributions), partners=partners, sizes=sizes)
 
     @property
     def class_count(self) -> int:
@@ -162,9 +174,8 @@ class ByGroup(Quantity):
         members = [np.array(of_class) == group for group in self.groups]
         return jnp.select(members, [quantity(scope) for quantity in self.quantities])
 
-    def __str__(self) -> str:
-        pairs = zip(self.groups, self.quantities, strict=True)
-        return f"ByGroup({', '.join(f'{group}: {quantity}' for group, quantity in pairs)})"
+    def __repr__(self) -> str:
+        return as_call(self, **dict(zip(self.groups, self.quantities, strict=True)))
 
 
 def check_covers(given: Mapping[str, object], groups: tuple[str, ...], label: str) -> None:

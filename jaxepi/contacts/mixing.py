@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi.contacts.calls import as_call
 from jaxepi.contacts.distributions import Classes, Contacts, DegreeDistribution, Empirical
 from jaxepi.contacts.graph import simple_graph
 from jaxepi.numerics.settings import machine_epsilon
@@ -30,6 +31,9 @@ class _Mixing(Contacts):
         if not names_in(self.slots()) and not is_traced(self):
             self.verdict(Scope({})).throw({})
 
+    def __repr__(self) -> str:
+        return as_call(self, self.distribution, self.slots()[-1].quantity)
+
     @property
     def class_count(self) -> int:
         return self.distribution.class_count
@@ -45,7 +49,8 @@ class Assortative(_Mixing):
     P(j | k) = q(j) (1 + assortativity (1 - 2 u(k)) (1 - 2 u(j))), where q(j) = j P(j) / ⟨k⟩ and
     u is the mid-rank of a degree among link ends: the Farlie-Gumbel-Morgenstern copula. It is
     balanced for every distribution, and its cost stays linear in the number of degrees. The rank
-    correlation between partners' degrees is at most `assortativity / 3`; for more, use `Correlated`.
+    correlation between partners' degrees is at most `assortativity / 3`; for more, use
+    `Correlated`.
 
     Args:
         degrees: The degree distribution.

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxepi.contacts.distributions import ByDegree
+from jaxepi.declaration.printing import Description
 from jaxepi.numerics.operators import Operator, pick
 from jaxepi.numerics.settings import float_type, warn_once_if_float32
 from jaxepi.numerics.small import ratio
@@ -72,6 +73,16 @@ class AbstractModel(eqx.Module):
     @abc.abstractmethod
     def bind(self, params: Params, moment: Moment) -> "Equations":
         """The equations, for the result of `prepare`."""
+
+    @abc.abstractmethod
+    def describe(self) -> Description:
+        """Its flows and equations, each as text, LaTeX and MathML."""
+
+    def __repr__(self) -> str:
+        return self.describe().text()
+
+    def _repr_latex_(self) -> str:
+        return f"$$\n{self.describe().latex()}\n$$"
 
     def vector_field(self, t: ArrayLike, state: State, params: Params) -> State:
         """The time derivative of a state of shape (compartment, degree). Ready for diffrax."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import equinox as eqx
 
+from jaxepi.contacts.calls import as_call
 from jaxepi.quantities.quantity import (
     Quantity,
     QuantityLike,
@@ -25,6 +26,9 @@ class Flow(eqx.Module):
         if self.source == self.target:
             raise ValueError(f"{self.label} leads nowhere; give it a target other than its source.")
         check_constants(self.slots())
+
+    def __repr__(self) -> str:
+        return as_call(self, *filter(None, (self.source, self.target)), rate=self.rate)
 
     @property
     def label(self) -> str:
@@ -90,6 +94,13 @@ class Infection(Flow):
         self.rate = as_quantity(rate, f"The rate of {self.label}")
         self.susceptibility = as_quantity(susceptibility, f"The susceptibility of {self.label}")
         self.infectivity = as_quantity(infectivity, f"The infectivity of {self.label}")
+
+    def __repr__(self) -> str:
+        weights = dict(zip(self.by, self.by_weights, strict=True))
+        by = self.by[0] if [*map(str, self.by_weights)] == ["1"] else weights
+        by_degree = {"susceptibility": self.susceptibility, "infectivity": self.infectivity}
+        unusual = {name: quantity for name, quantity in by_degree.items() if str(quantity) != "k"}
+        return as_call(self, self.source, self.target, by=by, rate=self.rate, **unusual)
 
     def slots(self) -> list[Slot]:
         weights = zip(self.by, self.by_weights, strict=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxepi.contacts.calls import as_call
 from jaxepi.contacts.distributions import ByDegree
 from jaxepi.declaration.abstract import AbstractModel, check_is_model
 from jaxepi.numerics.newton import attracting_root
@@ -30,6 +31,9 @@ class Strategy(eqx.Module):
         self.slot().check_if_constant()
         if "population" in self.coverage.names:
             raise ValueError("The coverage cannot depend on population; use parameters, k or t.")
+
+    def __repr__(self) -> str:
+        return as_call(self, self.coverage)
 
     def slot(self) -> Slot:
         return Slot(self.coverage, "The coverage", high=1.0)

@@ -11,6 +11,7 @@ from jaxepi.declaration.equations import NetworkEquations
 from jaxepi.declaration.flows import Flow, Infection, Transition
 from jaxepi.declaration.immunity import Strategy
 from jaxepi.declaration.networks import Network
+from jaxepi.declaration.printing import Description, describe_flows
 from jaxepi.quantities.parameters import Params, check_known
 from jaxepi.quantities.quantity import Slot, sort_names
 from jaxepi.quantities.schedules import Moment
@@ -95,6 +96,9 @@ class Model(AbstractModel):
 
     def bind(self, params: Params, moment: Moment) -> NetworkEquations:
         return NetworkEquations.first(self, params, moment)
+
+    def describe(self) -> Description:
+        return describe_flows(self)
 
     def with_immunity(self, strategy: Strategy) -> "Model":
         return Model(self.flows, self.network, _immunity=(*self.immunity, strategy))

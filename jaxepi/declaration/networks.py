@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxepi.contacts.calls import as_call
 from jaxepi.contacts.distributions import ByDegree, Classes, Contacts, DegreeDistribution
 from jaxepi.numerics.operators import Migration
 from jaxepi.numerics.small import ratio
@@ -43,9 +44,14 @@ class Network(eqx.Module):
         if not isinstance(self.contacts, Contacts):
             raise ValueError(
                 f"{type(self).__name__} was given {self.contacts!r} for its degrees; give a degree "
-                "distribution, such as PowerLaw(2.5, max_degree=100) or Empirical.from_graph(graph)."
+                "distribution, such as PowerLaw(2.5, max_degree=100) or "
+                "Empirical.from_graph(graph)."
             )
         check_constants(self.slots().values())
+
+    def __repr__(self) -> str:
+        quantities = {name: slot.quantity for name, slot in self.slots().items()}
+        return as_call(self, self.contacts, **quantities, newborn=self.newborn)
 
     def slots(self) -> dict[str, Slot]:
         return {"death": Slot(self.death, "The network's death rate")}
