@@ -1,0 +1,1 @@
+"""A model at many parameter values: on every device, into a store, or on a cluster."""

@@ -1,0 +1,133 @@
+"""Evaluating chunks of points on every device of this process."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from jaxepi.sweeps.failures import Failure, failures_in
+from jaxepi.sweeps.job import Job
+from jaxepi.sweeps.point import evaluate
+from jaxepi.sweeps.schedule import schedule_for
+from jaxepi.sweeps.space import Chunk, Points
+
+Task = tuple[Chunk, Points]
+
+
+class Finished(NamedTuple):
+    """A chunk's variables, `ok` last, each with a row for each point."""
+
+    chunk: Chunk
+    values: dict[str, np.ndarray]
+    failures: list[Failure]
+
+
+class Devices:
+    """A job, laid out over the local devices.
+
+    Every call has the same shapes and is told how many points are real, so one compilation serves
+    every device and any number of points.
+    """
+
+    def __init__(self, job: Job, point: Points, size: int) -> None:
+        self.job, self.point = job, point
+        self.mesh = Mesh(np.array(jax.local_devices()), ("device",))
+        self.schedule = schedule_for(job, point, -(-size // self.mesh.size))
+        self.capacity = self.mesh.size * self.schedule.width * self.schedule.turns
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each variable at one point. Nothing is compiled."""
+        points = {name: value[None] for name, value in self.point.items()}
+        values, _ = _on_devices.eval_shape(*self._arguments(points))
+        return {name: value.shape[3:] for name, value in self._variables(values).items()}
+
+    def run(self, tasks: Iterable[Task]) -> Iterator[Finished]:
+        """The next chunk is always under way, so devices never wait for the host or the disk."""
+        under_way: deque[tuple] = deque()
+        for chunk, points in tasks:
+            under_way.append((chunk, points, self.start(points)))
+            if len(under_way) > 1:
+                yield self.finish(*under_way.popleft())
+        while under_way:
+            yield self.finish(*under_way.popleft())
+
+    def start(self, points: Points) -> list[PyTree]:
+        size = len(next(iter(points.values())))
+        parts = (
+            {name: column[first : first + self.capacity] for name, column in points.items()}
+            for first in range(0, size, self.capacity)
+        )
+        return [_on_devices(*self._arguments(part)) for part in parts]
+
+    def finish(self, chunk: Chunk, points: Points, calls: list[PyTree]) -> Finished:
+        values, verdicts = jax.tree.map(lambda *parts: _gathered(parts, chunk.size), *calls)
+        variables, ok = self._variables(values), verdicts.failure == 0
+        for variable in variables.values():
+            variable[~ok] = np.nan
+        failures = failures_in(self.job, points, verdicts, chunk.start)
+        return Finished(chunk, {**variables, "ok": ok}, failures)
+
+    def _arguments(self, points: Points) -> tuple:
+        """Points are dealt out like cards: neighbours cost alike, so the devices end together."""
+        size, (width, turns) = len(next(iter(points.values()))), self.schedule
+        numbers = np.arange(self.capacity).reshape(turns, width, -1).transpose(2, 0, 1)
+        dealt = {name: column.take(numbers, 0, mode="clip") for name, column in points.items()}
+        return self.mesh, self.job, dealt, np.sum(numbers[:, :, 0] < size, axis=1, dtype=np.int32)
+
+    def _variables(self, values: dict[str, Any]) -> dict[str, Any]:
+        """A function that returns a dict gives a variable for each key."""
+        variables = {}
+        for output, _ in self.job.outputs:
+            value = values[output]
+            parts = value.items() if isinstance(value, dict) else [(None, value)]
+            for key, part in parts:
+                if (name := output if key is None else f"{output}_{key}") in variables:
+                    raise ValueError(f"Two outputs are both named {name!r}; rename one.")
+                variables[name] = part
+        return variables
+
+
+@partial(jax.jit, static_argnums=0)
+def _on_devices(mesh: Mesh, job: Job, points: Points, turns: Array) -> PyTree:
+    """Arrays of points and of results have the leading axes (device, turn, width)."""
+    shared, split = PartitionSpec(), PartitionSpec("device")
+    return jax.shard_map(
+        _on_one_device, mesh=mesh, in_specs=(shared, split, split), out_specs=split, check_vma=False
+    )(job, points, turns)
+
+
+def _on_one_device(job: Job, points: Points, turns: Array) -> PyTree:
+    _, most_turns, width = next(iter(points.values())).shape[:3]
+
+    def results_of(turn: Array) -> PyTree:
+        batch = {
+            name: lax.dynamic_index_in_dim(column[0], turn, keepdims=False)
+            for name, column in points.items()
+        }
+        if width > 1:
+            return jax.vmap(evaluate, (None, 0))(job, batch)
+        # Even a batch of one would turn branches into selections, and slices into scatters.
+        alone = evaluate(job, {name: column[0] for name, column in batch.items()})
+        return jax.tree.map(lambda leaf: leaf[None], alone)
+
+    def take_turn(turn: Array, results: PyTree) -> PyTree:
+        keep = partial(lax.dynamic_update_index_in_dim, index=turn, axis=0)
+        return jax.tree.map(keep, results, results_of(turn))
+
+    shapes = jax.eval_shape(results_of, turns[0])
+    empty = jax.tree.map(lambda leaf: jnp.zeros((most_turns, *leaf.shape), leaf.dtype), shapes)
+    results = lax.fori_loop(jnp.zeros_like(turns[0]), turns[0], take_turn, empty)
+    return jax.tree.map(lambda leaf: leaf[None], results)
+
+
+def _gathered(parts: tuple[Array, ...], size: int) -> np.ndarray:
+    """Undo the dealing."""
+    rows = np.concatenate([np.moveaxis(np.asarray(part), 0, 2) for part in parts])
+    return rows.reshape(np.prod(rows.shape[:3]), *rows.shape[3:])[:size]

@@ -1,0 +1,115 @@
+"""The dimensions and coordinates of a sweep's result, and keeping it in memory."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxepi.numerics.settings import float_type
+from jaxepi.sweeps.devices import Finished
+from jaxepi.sweeps.failures import Failure, describe, earliest
+from jaxepi.sweeps.job import Job
+from jaxepi.sweeps.outputs import Slopes
+from jaxepi.sweeps.space import Space, unnamed_dims
+
+MOST_BYTES = 2 * 10**9
+MOST_POINTS = 20_000_000
+
+
+class Variable(NamedTuple):
+    """`dims` and `shape` are those at one point."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Layout(NamedTuple):
+    space: Space
+    variables: dict[str, Variable]
+    coordinates: dict[str, xr.Variable]
+
+    @property
+    def bytes(self) -> int:
+        at_a_point = (math.prod(v.shape) * v.dtype.itemsize for v in self.variables.values())
+        return self.space.size * sum(at_a_point)
+
+
+def lay_out(job: Job, space: Space, shapes: dict[str, tuple[int, ...]]) -> Layout:
+    variables = {
+        name: Variable(_dims(job, name, shape), shape, float_type())
+        for name, shape in shapes.items()
+    }
+    inner = {dim for variable in variables.values() for dim in variable.dims}
+    labels = {"time": job.times, "parameter": np.array(job.scalars, object)}
+    coordinates = {dim: xr.Variable(dim, values) for dim, values in labels.items() if dim in inner}
+    _check_names_differ(space, variables, {"ok", *inner, *({*space.dims} - space.values.keys())})
+    variables["ok"] = Variable((), (), np.dtype(bool))
+    return Layout(space, variables, {**space.coordinates(), **coordinates})
+
+
+class Memory:
+    """Where finished chunks go when there is no store."""
+
+    def __init__(self, layout: Layout) -> None:
+        size = layout.space.size
+        if size > MOST_POINTS or layout.bytes > MOST_BYTES:
+            raise ValueError(
+                f"This sweep has {size:,} points, whose results would need "
+                f"{_in_units(layout.bytes)} of memory. Without a store the limit is "
+                f"{MOST_POINTS:,} points and {_in_units(MOST_BYTES)}. Give store='sweep.zarr' to "
+                "write them to disk as they finish, or ask for fewer points, times or outputs."
+            )
+        self.layout = layout
+        self.failures: list[Failure] = []
+        self.arrays = {
+            name: np.empty((size, *variable.shape), variable.dtype)
+            for name, variable in layout.variables.items()
+        }
+
+    def write(self, finished: Finished) -> None:
+        self.failures = earliest(self.failures + finished.failures)
+        for name, values in finished.values.items():
+            self.arrays[name][finished.chunk.start :][: len(values)] = values
+
+    def dataset(self) -> xr.Dataset:
+        space = self.layout.space
+        variables = {
+            name: (space.dims + dims, self.arrays[name].reshape(space.shape + shape))
+            for name, (dims, shape, _) in self.layout.variables.items()
+        }
+        attributes = {"failures": describe(self.failures)} if self.failures else {}
+        return xr.Dataset(variables, self.layout.coordinates, attributes)
+
+
+def _dims(job: Job, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+    output = dict(job.outputs).get(name)
+    if output == "elasticities":
+        return ("parameter",)
+    if isinstance(output, Slopes):
+        return (*_function_dims(job, name, shape[:-1]), "by")
+    return _function_dims(job, name, shape)
+
+
+def _function_dims(job: Job, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+    dims = unnamed_dims(name, len(shape))
+    return ("time", *dims[1:]) if job.times is not None and shape[:1] == job.times.shape else dims
+
+
+def _check_names_differ(space: Space, variables: dict[str, Variable], taken: set[str]) -> None:
+    for name in space.values.keys() & taken:
+        raise ValueError(f"The result needs the name {name!r} itself; rename that parameter.")
+    for name in variables.keys() & {*taken, *space.values}:
+        raise ValueError(
+            f"The result already uses the name {name!r}. Give that output another, as in "
+            f"outputs={{'{name}_value': ...}}."
+        )
+
+
+def _in_units(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.3g} PB"

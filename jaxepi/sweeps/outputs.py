@@ -1,0 +1,126 @@
+"""What a sweep can report, and how the user asks for it."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from jaxepi.analysis.sensitivity import STEADY_OUTPUTS, TRAJECTORY_OUTPUTS
+from jaxepi.quantities.parameters import check_known, suggestion
+
+NAMED_OUTPUTS = (*STEADY_OUTPUTS, "elasticities", *TRAJECTORY_OUTPUTS)
+
+# What a function may ask for besides parameters, by the name of its argument.
+MODEL, PARAMS, RUN = "<model>", "<params>", "<run>"
+_ROLES = {"model": MODEL, "params": PARAMS, "run": RUN, "trajectory": RUN}
+
+
+@dataclass(frozen=True)
+class Function:
+    """A user's function, and what to give each of its arguments: a role, or a parameter."""
+
+    call: Callable[..., Any]
+    positional: tuple[str, ...]
+    keywords: tuple[tuple[str, str], ...]
+
+    @property
+    def wants(self) -> tuple[str, ...]:
+        return (*self.positional, *(wanted for _, wanted in self.keywords))
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The derivatives of another output by some parameters, along a last axis."""
+
+    of: Any
+    names: tuple[str, ...]
+
+
+Output = str | Function | Slopes
+
+
+def read_outputs(given: Any, parameters: Collection[str]) -> dict[str, Output]:
+    """The outputs by the names that they will have in the result."""
+    if isinstance(given, Mapping):
+        named = list(given.items())
+    else:
+        listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        named = [pair for entry in listed for pair in _named(entry)]
+    if not named:
+        raise ValueError(f"outputs is empty; give some of {', '.join(NAMED_OUTPUTS)}.")
+    outputs: dict[str, Output] = {}
+    for name, entry in named:
+        if not isinstance(name, str) or not name:
+            raise ValueError(f"outputs has the name {name!r}; give a string.")
+        output = _read(entry, name, parameters)
+        if outputs.setdefault(name, output) != output:
+            raise ValueError(
+                f"Two outputs are both named {name!r}. Give outputs as a dict, such as "
+                "{'peak': ..., 'final': ...}, to name each."
+            )
+    return outputs
+
+
+def source_of(output: Output) -> str | Function:
+    return source_of(output.of) if isinstance(output, Slopes) else output
+
+
+def needs_run(output: Output) -> bool:
+    source = source_of(output)
+    return RUN in source.wants if isinstance(source, Function) else source in TRAJECTORY_OUTPUTS
+
+
+def name_of(entry: Any) -> str:
+    if isinstance(entry, functools.partial):
+        return name_of(entry.func)
+    name = entry if isinstance(entry, str) else getattr(entry, "__name__", "<lambda>")
+    return "output" if name == "<lambda>" else name
+
+
+def _named(entry: Any) -> Iterable[tuple[str, Any]]:
+    return entry.items() if isinstance(entry, Mapping) else [(name_of(entry), entry)]
+
+
+def _read(entry: Any, name: str, parameters: Collection[str]) -> Output:
+    if isinstance(entry, Slopes):
+        return Slopes(_read(entry.of, name, parameters), entry.names)
+    if callable(entry):
+        return _read_function(entry, name, parameters)
+    check_known(entry, NAMED_OUTPUTS, "output")
+    return str(entry)
+
+
+def _read_function(call: Callable, name: str, parameters: Collection[str]) -> Function:
+    bound = call.keywords if isinstance(call, functools.partial) else {}
+    arguments = [
+        argument
+        for argument in inspect.signature(call).parameters.values()
+        if argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+        and argument.name not in bound
+    ]
+    if not _is_hashable(call):
+        call = functools.partial(call)  # Compiled code is looked up by the function's hash.
+    required = [argument.name for argument in arguments if argument.default is argument.empty]
+    known = {**{parameter: parameter for parameter in parameters}, **_ROLES}
+    if not (unknown := [argument for argument in required if argument not in known]):
+        optional = [a.name for a in arguments if a.name in parameters and a.name not in required]
+        return Function(call, (), tuple((each, known[each]) for each in required + optional))
+    # Under other names, the arguments are those of jaxepi's own verbs: (model, params) or (params).
+    roles = (MODEL, PARAMS)[-len(required) :]
+    if len(required) <= 2 and all(
+        known.get(a, r) == r for a, r in zip(required, roles, strict=True)
+    ):
+        return Function(call, roles, ())
+    raise ValueError(
+        f"The output {name} has the argument {unknown[0]!r}.{suggestion(unknown[0], known)} Name "
+        "its arguments model, params or run, or after parameters."
+    )
+
+
+def _is_hashable(call: Callable) -> bool:
+    try:
+        hash(call)
+    except TypeError:
+        return False
+    return True

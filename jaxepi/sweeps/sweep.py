@@ -1,0 +1,144 @@
+"""`sweep`."""
+
+import contextlib
+import importlib.util
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import ArrayLike
+
+from jaxepi.declaration.abstract import AbstractModel
+from jaxepi.quantities.parameters import Params
+from jaxepi.sweeps.devices import Devices
+from jaxepi.sweeps.job import read_job
+from jaxepi.sweeps.layout import Memory, lay_out
+from jaxepi.sweeps.point import check_swept_names
+from jaxepi.sweeps.space import block_shape, chunks_of, read_space
+
+_log = logging.getLogger("jaxepi")
+
+
+def sweep(
+    model: AbstractModel,
+    params: Params,
+    grid: Mapping[str, Any] | None = None,
+    points: Any = None,
+    outputs: Any = None,
+    times: ArrayLike | None = None,
+    initial: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    *,
+    time: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Evaluate a model at many parameter values, on every core or device.
+
+    A point that is out of range, or whose solve fails, gets `ok = False` and NaN, and the rest go
+    on. The result's attribute `failures` then gives an example of each cause.
+
+    Args:
+        model: The model.
+        params: Its parameters, by name. Those that are swept may be left out.
+        grid: Values by name. Every combination is a point.
+        points: In place of `grid`, a row for each point: a pandas DataFrame (such as
+            `latin_hypercube` and `sobol_points` give), a dict of columns or a list of dicts.
+        outputs: A list of names and functions, or a dict that names each. The names are `"r0"`,
+            `"growth_rate"`, `"equilibrium_prevalence"` and `"elasticities"` (of R0); and, at each
+            of `times`, `"prevalence"`, `"population"` and `"cumulative_incidence"`. A function is
+            pure JAX, and its arguments say what it needs: `model`, `params`, `run` (the result of
+            `simulate`) or any parameter. The default is R0 or, with `times`, prevalence.
+        times: As for `simulate`.
+        initial: As for `simulate`. If it names a parameter, that may be swept.
+        store: A folder for a Zarr store, which takes each chunk as it finishes. The same call
+            then does only what is missing. It is needed past 20 million points or 2 GB of results.
+        client: A `dask.distributed.Client`, whose workers then do the work.
+        time: As for `r0`.
+        rtol: As for `simulate`.
+        atol: As for `simulate`.
+        chunk_size: The most points in a chunk. By default, a fraction of a second's work.
+        progress: Whether to show a progress bar. By default, only on a terminal.
+
+    Returns:
+        A variable for each output, and `ok`, over the grid's names (or `point`) and then `time`
+        or `parameter`. With a store, values are read from it as they are used.
+
+    Raises:
+        ValueError: An argument is wrong, a swept name is unused, or the store holds another sweep.
+    """
+    space = read_space(grid, points)
+    point = {name: column[0] for name, column in space.values.items()}
+    options = dict(times=times, initial=initial, time=time, rtol=rtol, atol=atol)
+    job = read_job(model, params, point, outputs, **options)
+    check_swept_names(job, point)
+    _check_chunk_size(chunk_size)
+    devices = Devices(job, point, min(space.size, chunk_size or space.size))
+    layout = lay_out(job, space, devices.shapes())
+
+    workers: Any = devices
+    most = int(chunk_size or devices.capacity)
+    if client is not None:
+        _require("distributed", "client")
+        from jaxepi.sweeps.cluster import Cluster
+
+        workers = Cluster(client, job)
+        most = int(chunk_size or workers.chunk_size(devices, space.size))
+
+    results: Any
+    if store is None:
+        results, done = Memory(layout), 0
+        chunks = chunks_of((space.size,), (most,))
+    else:
+        _require("zarr", "store")
+        from jaxepi.sweeps.store import Store
+
+        results = Store(store, job, layout, block_shape(space.shape, most))
+        chunks, done = results.resume(workers.run)
+
+    tasks = ((chunk, space.take(chunk.numbers)) for chunk in chunks)
+    with _progress(progress, space.size, done) as advance:
+        with contextlib.closing(workers.run(tasks)) as finished_chunks:
+            for finished in finished_chunks:
+                results.write(finished)
+                advance(finished.chunk.size)
+    dataset = results.dataset()
+    if "failures" in dataset.attrs:
+        _log.warning(
+            "Some points of the sweep failed, and have ok = False.\n%s", dataset.attrs["failures"]
+        )
+    return dataset
+
+
+def _check_chunk_size(size: Any) -> None:
+    if size is not None and (not isinstance(size, int | np.integer) or size < 1):
+        raise ValueError(
+            f"chunk_size is {size!r}; give a whole number, 1 or more, or leave it out."
+        )
+
+
+def _require(module: str, argument: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise ImportError(f"{argument}= needs {module}. Install it: pip install 'jaxepi[cluster]'")
+
+
+@contextlib.contextmanager
+def _progress(wanted: bool | None, total: int, done: int) -> Iterator[Callable[[int], None]]:
+    if not (sys.stderr and sys.stderr.isatty() if wanted is None else wanted):
+        yield lambda count: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=not wanted, refresh_per_second=4) as bar:
+        task = bar.add_task("Sweeping", total=total, completed=done)
+        yield lambda count: bar.advance(task, count)
