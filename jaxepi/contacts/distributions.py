@@ -47,6 +47,10 @@ class Classes(NamedTuple):
     reach: Float[Array, "rank degree"]
     exposure: Float[Array, "rank degree"] | None = None
 
+    @classmethod
+    def at_random(cls, degrees: ByDegree, weights: ByDegree) -> "Classes":
+        return cls(degrees, weights, ratio(weights, jnp.sum(degrees * weights))[None])
+
 
 class Contacts(eqx.Module):
     """A degree distribution, with or without a pattern of mixing."""
@@ -59,6 +63,11 @@ class Contacts(eqx.Module):
     def class_groups(self) -> tuple[str, ...] | None:
         """The group of each class, if the population has groups."""
         return None
+
+    @property
+    def fixed_degrees(self) -> Sequence[int | None]:
+        """The degree of each class, where no parameter can change it."""
+        return [None] * self.class_count
 
     @abc.abstractmethod
     def slots(self) -> list[Slot]: ...
@@ -96,8 +105,7 @@ class DegreeDistribution(Contacts):
         return self
 
     def classes(self, scope: Scope) -> Classes:
-        degrees, weights = self.tabulate(scope)
-        return Classes(degrees, weights, ratio(weights, jnp.sum(degrees * weights))[None])
+        return Classes.at_random(*self.tabulate(scope))
 
 
 class _Family(DegreeDistribution):
@@ -111,6 +119,10 @@ class _Family(DegreeDistribution):
     @property
     def class_count(self) -> int:
         return len(self.support)
+
+    @property
+    def fixed_degrees(self) -> Sequence[int | None]:
+        return self.support
 
     @abc.abstractmethod
     def log_weights(self, degrees: ByDegree, scope: Scope) -> ByDegree: ...
@@ -264,6 +276,10 @@ class Empirical(DegreeDistribution):
     @property
     def class_count(self) -> int:
         return len(self.support)
+
+    @property
+    def fixed_degrees(self) -> Sequence[int | None]:
+        return self.support
 
     def __repr__(self) -> str:
         return as_call(self, self.listed, self.weights)

@@ -1,6 +1,6 @@
 """Groups with their own degrees and rates, and who partners whom."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -87,6 +87,10 @@ class Groups(Contacts):
     def class_groups(self) -> tuple[str, ...]:
         pairs = zip(self.names, self.distributions, strict=True)
         return tuple(name for name, degrees in pairs for _ in range(degrees.class_count))
+
+    @property
+    def fixed_degrees(self) -> Sequence[int | None]:
+        return [k for degrees in self.distributions for k in degrees.fixed_degrees]
 
     def slots(self) -> list[Slot]:
         return [slot for degrees in self.distributions for slot in degrees.slots()] + self._own()

@@ -1,5 +1,6 @@
 """Correlated mixing on fixed networks: a partner's degree depends on one's own."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -37,6 +38,10 @@ class _Mixing(Contacts):
     @property
     def class_count(self) -> int:
         return self.distribution.class_count
+
+    @property
+    def fixed_degrees(self) -> Sequence[int | None]:
+        return self.distribution.fixed_degrees
 
     def verdict(self, scope: Scope) -> Verdict:
         own = self.slots()[-1]

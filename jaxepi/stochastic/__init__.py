@@ -1,0 +1,1 @@
+"""The random process of a declared model, on a given graph."""

@@ -1,0 +1,160 @@
+"""Many runs, shared among the CPU's cores."""
+
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float, Int
+
+from jaxepi.declaration.equations import NetworkEquations
+from jaxepi.declaration.model import Model
+from jaxepi.numerics.verdict import SolveError, Verdict
+from jaxepi.quantities.parameters import Params, schedules_in, screened, values_at
+from jaxepi.quantities.schedules import Moment, Schedule, Steps
+from jaxepi.solving.initial import Initial, initial_state
+from jaxepi.solving.timeline import Timeline, lay_out
+from jaxepi.stochastic import process
+from jaxepi.stochastic.hazards import ceiling, hazards_of
+from jaxepi.stochastic.sampling import read, write
+from jaxepi.stochastic.sites import Links, Sites
+from jaxepi.stochastic.starts import Starts
+
+Ceilings = Float[Array, "interval degree condition option"]
+
+# The sites and reports of one core's batch. Between batches, an interrupt is heard.
+_BATCH_ENTRIES = 1 << 17
+_FAILURES = {
+    process.ENDLESS: f"A run needs over {process.MOST_PROPOSALS:.0e} events. Check the size and "
+    "the units of each rate, or simulate a shorter span.",
+    process.ABOVE_CEILING: "A rate has a spike too narrow to bound, so the runs would not be exact. "
+    "Give its parameters as Steps, or add times to their Interpolated schedules around the spike.",
+}
+
+
+@jax.jit
+def survey(
+    model: Model, params: Params, times: Array, initial: Initial
+) -> tuple[Array, Array, Ceilings, Verdict]:
+    """The mean initial state, how seeds share the infectious compartments, and the ceilings."""
+    params, verdict = screened(params)
+    equations, timeline = _bind(model, params, times)
+    values = {**params, **values_at(schedules_in(params), Moment(times[0]))}
+    state, is_valid = initial_state(equations, initial, values)
+    ceilings, in_range = lax.map(
+        partial(ceiling, equations, timeline, is_smooth=_is_smooth(params)),
+        np.arange(len(timeline.restarts), dtype=np.int32),
+    )
+    seeded = equations.seeded(state, jnp.ones(()))
+    return state, seeded, ceilings, verdict & in_range.first() & is_valid
+
+
+def replicate(
+    sites: Sites, params: Params, times: Any, ceilings: Ceilings, starts: Starts, runs: int
+) -> Int[np.ndarray, "run time condition+1"]:
+    """Each run's reports. A batch's shape does not depend on `runs`, so it is compiled once."""
+    devices = tuple(jax.devices("cpu"))
+    size = len(devices) * max(1, _BATCH_ENTRIES // (len(sites.nodes) + len(times)))
+    everywhere = jax.NamedSharding(Mesh(devices, ("core",)), PartitionSpec())
+    shared = jax.device_put((sites.model, params, times, ceilings, sites.links), everywhere)
+
+    def dealt(array: np.ndarray) -> np.ndarray:
+        padded = np.concatenate(
+            [array, np.zeros((size - len(array), *array.shape[1:]), array.dtype)]
+        )
+        return padded.reshape(-1, len(devices), *array.shape[1:]).swapaxes(0, 1)
+
+    def launch(count: int) -> tuple[Any, int]:
+        counts = dealt(np.ones(count, np.int32)).sum(axis=1)
+        return _on_cores(devices)(shared, *map(dealt, starts.draw(count)), counts), count
+
+    def gather(results: Any, count: int) -> np.ndarray:
+        reports, statuses = (np.swapaxes(np.asarray(result), 0, 1) for result in results)
+        if status := statuses.max():
+            raise SolveError(_FAILURES[status])
+        return reports.reshape(size, *reports.shape[2:])[:count]
+
+    gathered, running = [], launch(min(size, runs))
+    for done in range(size, runs, size):
+        # The next batch is drawn and queued while this one runs.
+        running, finishing = launch(min(size, runs - done)), running
+        gathered.append(gather(*finishing))
+    return np.concatenate([*gathered, gather(*running)])
+
+
+@cache
+def _on_cores(devices: tuple) -> Any:
+    def on_core(shared: tuple, *batch: Array) -> tuple[Array, ...]:
+        return tuple(result[None] for result in _run_batch(*shared, *(part[0] for part in batch)))
+
+    split = PartitionSpec("core")
+    return jax.jit(
+        jax.shard_map(
+            on_core,
+            mesh=Mesh(devices, ("core",)),
+            in_specs=(PartitionSpec(), split, split, split),
+            out_specs=split,
+            check_vma=False,
+        )
+    )
+
+
+def _run_batch(
+    model: Model,
+    params: Params,
+    times: Array,
+    ceilings: Ceilings,
+    links: Links,
+    conditions: Int[Array, "run node"],
+    streams: Array,
+    count: Int[Array, ""],
+) -> tuple[Array, Array]:
+    equations, timeline = _bind(model, params, times)
+    intervals = np.arange(len(ceilings), dtype=np.int32)
+    # A report at the time of a break belongs to the stretch before it.
+    lasts = jnp.sum(times <= timeline.edges[1:, None], axis=1, dtype=np.int32)
+    firsts = jnp.append(np.int32(0), lasts[:-1])
+    steady = lax.map(lambda i: hazards_of(equations.at(timeline.moment(i, 0.0))), intervals)
+
+    def cross(interval: Array, run: process.Run) -> process.Run:
+        moment, fixed = (
+            timeline.moment(interval, 0.0),
+            jax.tree.map(lambda a: read(a, interval), steady),
+        )
+        stretch = process.Stretch(
+            moment.time,
+            *(read(array, interval) for array in (timeline.edges[1:], firsts, lasts, ceilings)),
+            hazards=lambda time: (
+                hazards_of(equations.at(moment._replace(time=time)))
+                if _is_smooth(params)
+                else fixed
+            ),
+        )
+        return process.cross(run, stretch, links, times)
+
+    def run_next(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        reports, _, index = carry
+        run = process.start_run(read(conditions, index), read(streams, index), *shape)
+        run = lax.fori_loop(np.int32(0), np.int32(len(intervals)), cross, run)
+        return write(reports, index, run.reports), run.status, index + 1
+
+    shape = ceilings.shape[2], len(times)
+    reports, zero = jnp.zeros((len(streams), len(times), shape[0] + 1), int), np.int32(0)
+    reports, status, _ = lax.while_loop(
+        lambda carry: (carry[2] < count) & (carry[1] == process.SOUND),
+        run_next,
+        (reports, zero, zero),
+    )
+    return reports, status[None]
+
+
+def _bind(model: Model, params: Params, times: Array) -> tuple[NetworkEquations, Timeline]:
+    return model.bind(params, Moment(times[0])), lay_out(times, schedules_in(params), False)
+
+
+def _is_smooth(params: Params) -> bool:
+    """Whether any rate changes between the breaks of schedules."""
+    return any(isinstance(v, Schedule) and not isinstance(v, Steps) for v in params.values())

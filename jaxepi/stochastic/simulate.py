@@ -1,0 +1,110 @@
+"""`simulate_stochastic`."""
+
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxepi.declaration.abstract import check_is_model
+from jaxepi.declaration.model import Model
+from jaxepi.numerics.verdict import is_traced
+from jaxepi.quantities.parameters import Params
+from jaxepi.solving.initial import initial_names, read_initial
+from jaxepi.solving.simulate import read_times
+from jaxepi.stochastic.ensemble import Ensemble
+from jaxepi.stochastic.replicates import replicate, survey
+from jaxepi.stochastic.sites import place_on_graph
+from jaxepi.stochastic.starts import Starts, split_initial
+
+
+def simulate_stochastic(
+    model: Model,
+    params: Params,
+    graph: Any,
+    times: ArrayLike,
+    initial: Any,
+    runs: int = 100,
+    seed: int | None = 0,
+) -> Ensemble:
+    """Exact runs of the model's continuous-time random process on a graph, on every CPU core.
+
+    A link from a person of degree j infects a person of degree k at the rate
+    `rate * susceptibility(k) / k * infectivity(j) / j`, which by default is `rate`. The graph
+    takes the place of the model's degree distribution and mixing.
+
+    Args:
+        model: A model declared by flows, on a static or vacancy network.
+        params: Its parameters, by name. Any may be a schedule.
+        graph: A networkx graph. Direction, weights, self-loops and repeats are ignored. For a
+            model with groups, each node needs the attribute `group`.
+        times: Sorted times at which to report, the start first.
+        initial: As for `simulate`; people are then picked afresh for each run, and the number
+            infected is rounded up or down at random. Or a set of the nodes that are infectious,
+            or a dict of sets of nodes by compartment; other nodes are disease-free.
+        runs: The number of independent runs.
+        seed: The same seed gives the same runs on any number of cores. None gives new ones.
+
+    Raises:
+        ValueError: An input is out of range, or the model is one that cannot run on a graph.
+        SolveError: The rates call for more events than can be simulated.
+    """
+    _check_can_run(model)
+    _check_whole("runs", runs, 1)
+    _check_whole("seed", 0 if seed is None else seed, 0)
+    if is_traced((model, params, times, initial)):
+        raise ValueError(
+            "simulate_stochastic cannot run under jit, vmap or grad, as its events are discrete. "
+            "Call it in a loop, or differentiate simulate."
+        )
+    sites = place_on_graph(model, graph)
+    named, shares = split_initial(sites, initial)
+    # A clock in float32 would stop once events came faster than its last digit.
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        times, start = np.asarray(read_times(times)), read_initial(sites.model, shares)
+        params = sites.model.prepare(params, initial_names(start))
+        state, seeded, ceilings, verdict = survey(sites.model, params, times, start)
+        verdict.throw(params)
+        generator = np.random.default_rng(seed)
+        starts = Starts(sites, np.asarray(state), np.asarray(seeded), named, generator)
+        reports = replicate(sites, params, times, ceilings, starts, int(runs))
+    return Ensemble(
+        times=times,
+        counts=reports[..., :-2],
+        infections=reports[..., -1],
+        sites=len(sites.nodes),
+        compartments=model.compartments,
+        infectious=model.infectious,
+        infected=model.infected,
+    )
+
+
+def _check_can_run(model: Any) -> None:
+    check_is_model(model)
+    refusal = "simulate_stochastic cannot run"
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"{refusal} a {type(model).__name__}, whose equations do not say what happens to one "
+            "person. Declare it as a Model with flows, or use simulate."
+        )
+    if model.network.counts_heads:
+        raise ValueError(
+            f"{refusal} an OpenNetwork: on an open network the graph itself changes. Use "
+            "StaticNetwork or VacancyNetwork, or use simulate."
+        )
+    if "t" in model.reserved_in_use:
+        raise ValueError(
+            f"{refusal} a rate that is a function of t, since exact runs need a bound on it. Make "
+            "it a parameter whose value is Steps, Interpolated or Seasonal."
+        )
+    if "population" in model.reserved_in_use and not model.network.is_always_full:
+        raise ValueError(
+            f"{refusal} a rate that is a function of population on a VacancyNetwork. Use a rate "
+            "that does not depend on it, or use simulate."
+        )
+
+
+def _check_whole(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}; give an integer, {least} or more.")
