@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 from inspect import signature
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from jaxepi.files.quantities import Number, read_numbers, to_floats
 from jaxepi.files.series import check_one_series, choose_time, choose_values
 from jaxepi.files.shares import read_shares, split_interval, split_value, stated_scale
 from jaxepi.files.sources import Source, load, naming
+from jaxepi.files.strata import choose_strata, read_strata
 from jaxepi.files.tables import (
     Column,
     Table,
@@ -30,6 +31,7 @@ from jaxepi.files.tables import (
 )
 from jaxepi.files.times import TimeOptions, is_time, read_times
 from jaxepi.inference.observations import Observations
+from jaxepi.inference.strata import parse_band
 
 _MULTIPLES = {r"thousands|\(thousand\)|[('’]000s?\)|in 1,?000": 1000, "million": 1_000_000}
 _ROLES = ("time", *MEASURED, "se", "lower", "upper")
@@ -38,7 +40,7 @@ _ROLES = ("time", *MEASURED, "se", "lower", "upper")
 def read_observations(
     source: Source,
     *,
-    time: str | tuple[str, ...] | None = None,
+    time: str | tuple[str, ...] | Literal[False] | None = None,
     prevalence: str | None = None,
     positive: str | None = None,
     tested: str | float | None = None,
@@ -48,6 +50,8 @@ def read_observations(
     lower: str | None = None,
     upper: str | None = None,
     population: str | float | None = None,
+    degrees: Any = None,
+    group: str | None = None,
     where: Mapping[str, object] | None = None,
     time_unit: str | None = None,
     origin: object = None,
@@ -68,7 +72,8 @@ def read_observations(
         source: A path, an open file or a DataFrame.
         time: The column of times, or several such as `("year", "week")`. Numbers stay as they
             are, and dates become days since the first. A period counts as its middle, or for
-            incidence as its end.
+            incidence as its end. False reads the rows as an equilibrium, as does a table by
+            degree that has no times.
         prevalence: The column of prevalence, which may have bounds beside each value.
         positive: The column of numbers who tested positive.
         tested: The column of numbers tested, or one number for all rows.
@@ -78,6 +83,8 @@ def read_observations(
         lower: The column of lower 95% bounds.
         upper: The column of upper 95% bounds.
         population: The column of population sizes, or one number for all rows.
+        degrees: The column of each row's degrees, such as 3, 6-9 or 10+, or one band for all.
+        group: The column of each row's group in the model, or one group for all.
         where: The rows to read, as `{column: value}` or `{column: [values]}`.
         time_unit: What dates are counted in: "days", "weeks", "months" or "years".
         origin: The date, or number, that becomes time 0.
@@ -86,7 +93,7 @@ def read_observations(
         day_first: Whether 01/02/2020 is in February.
         sheet: The name of the sheet, in a workbook.
         encoding: The encoding of a text file, such as "cp1250".
-        **options: Other arguments of `Observations`, such as `name`.
+        **options: Other arguments of `Observations`, such as `name` or `specificity`.
 
     Raises:
         ValueError: If the table is ambiguous or wrong. The message names the cell and the remedy.
@@ -98,23 +105,34 @@ def read_observations(
     names = (time, prevalence, positive, tested, counts, incidence, se, lower, upper, population)
     roles = dict(zip((*_ROLES, "population"), names, strict=True))
     options |= {r: roles.pop(r) for r in ("tested", "population") if isinstance(roles[r], Real)}
-    named = {role: name for role, name in roles.items() if name is not None}
+    named = {role: name for role, name in roles.items() if name is not None and name is not False}
     with naming(source):
         table = _open(source, named, where, sheet, encoding)
         where = None if table.transposed else where
-        clock = choose_time(table, named.get("time"))
+        strata = choose_strata(table, time, degrees, group)
+        is_steady = time is False or (time is None and strata and not table.candidates("time"))
+        clock = None if is_steady else choose_time(table, named.get("time"))
         indices = choose_values(table, named, set(options))
-        _keep_data_rows(table, clock, indices, where)
-        timing = TimeOptions(time_unit, origin, day_first, decimal)
-        times = read_times(table, table.column(clock), timing, at_end="incidence" in indices)
+        if clock is None:
+            _keep_steady_rows(table, strata, indices, where)
+            times = [0.0] * len(table.rows)
+        else:
+            _keep_data_rows(table, clock, indices, where)
+            timing = TimeOptions(time_unit, origin, day_first, decimal)
+            times = read_times(table, table.column(clock), timing, at_end="incidence" in indices)
         times = _leave_out_gaps(table, indices, times)
         values = _read_values(table, indices, percent, decimal)
-        check_one_series(table, times, [clock, *indices.values()], where)
+        columns = {role: to_floats(own) for role, own in values.items()} | read_strata(
+            table, strata
+        )
+        used = [*indices.values(), *([] if clock is None else [clock])]
+        check_one_series(table, None if is_steady else times, [*strata.values()], used, where)
         if "incidence" in indices:
             _check_intervals(table, times)
         order = np.argsort(times, kind="stable")
-        options |= {role: np.array(to_floats(own))[order] for role, own in values.items()}
-        observations = Observations(np.array(times)[order], **options)
+        options |= dict(degrees=degrees, group=group)
+        options |= {role: np.array(own)[order] for role, own in columns.items()}
+        observations = Observations(None if is_steady else np.array(times)[order], **options)
     table.warn(source)
     return observations
 
@@ -161,6 +179,31 @@ def _keep_data_rows(
     table.notes += table.leave_out("a note", is_note)
     table.leave_out("no time", lambda row: is_missing(row.cell(clock)))
     table.leave_out_foot(lambda row: not (has_value(row.cell(clock)) or is_time(row.cell(clock))))
+    check_widths(table)
+    table.require_rows()
+
+
+def _keep_steady_rows(
+    table: Table,
+    strata: Mapping[str, int],
+    indices: Mapping[str, int],
+    where: Mapping[str, object] | None,
+) -> None:
+    key = next(iter(strata.values()), None)
+
+    def is_note(row: Row) -> bool:
+        has_data = any(has_value(row.cell(index)) for index in indices.values())
+        return not (has_data or (key is not None and parse_band(row.cell(key))))
+
+    leave_out_totals(table, key, where)
+    if key is not None:
+        leave_out_later_tables(table, key)
+    table.notes += table.leave_out("a note", is_note)
+    if key is not None:
+        table.leave_out(
+            f"no {next(iter(strata))}",
+            lambda row: is_missing(row.cell(key)) and not parse_band(row.cell(key)),
+        )
     check_widths(table)
     table.require_rows()
 

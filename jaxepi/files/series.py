@@ -142,26 +142,32 @@ def _join_calendar(table: Table, indices: list[int]) -> int:
 
 
 def check_one_series(
-    table: Table, times: list[float], used: list[int], where: Mapping[str, object] | None
+    table: Table,
+    times: list[float] | None,
+    strata: list[int],
+    used: list[int],
+    where: Mapping[str, object] | None,
 ) -> None:
-    """Refuse to run several series together, unless where= lists them."""
-    asked = [table.find(name, "where") for name in where or {}]
+    """Refuse to run several series together, unless where= lists them or `strata` tell them apart."""
+    asked = strata + [table.find(name, "where") for name in where or {}]
     labels = {
-        i: values
+        i: cells
         for i in range(len(table.names))
-        if i not in used + asked and len(values := dict.fromkeys(table.column(i).cells)) > 1
+        if i not in used + asked and len(cells := dict.fromkeys(table.column(i).cells)) > 1
     }
     groups = [i for i in labels if "group" in roles_of(table.names[i])]
-    keys = [(time, *map(row.cell, asked)) for time, row in zip(times, table.rows, strict=True)]
-    key, uses = Counter(keys).most_common(1)[0]
+    moments = zip(times or [0.0] * len(table.rows), table.rows, strict=True)
+    identities = [(time, *map(row.cell, asked)) for time, row in moments]
+    key, uses = Counter(identities).most_common(1)[0]
     if uses == 1:
         if groups:
             table.doubts.append(f"The rows differ in {table.quoted(groups)}: see where=.")
         return
     if table.transposed:
         raise ValueError(f"Several columns are headed by the time {key[0]:g}. Keep one of each.")
-    twins = [row for own, row in zip(keys, table.rows, strict=True) if own == key]
-    places = f"{table.place(twins[0])} and {table.place(twins[1])} have the same time".capitalize()
+    twins = [row for own, row in zip(identities, table.rows, strict=True) if own == key]
+    alike = "have the same time" if times else "are of the same degrees"
+    places = f"{table.place(twins[0])} and {table.place(twins[1])} {alike}".capitalize()
     texts = [i for i, own in labels.items() if not all(has_value(c) or is_missing(c) for c in own)]
     for index in groups + texts:
         if len({row.cell(index) for row in twins}) > 1:

@@ -1,9 +1,14 @@
 """One series of data, checked once so that a likelihood can trust it."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from jaxepi.inference.strata import band_label, read_bands, read_groups, read_names
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # What a series may measure, and the columns that may go with each.
 _COMPANIONS = {
@@ -14,17 +19,23 @@ _COMPANIONS = {
 }
 _COLUMNS = tuple(dict.fromkeys(n for kind, rest in _COMPANIONS.items() for n in (kind, *rest)))
 _MAY_BE_SINGLE = ("se", "tested", "population")
+# How the true share turns into what is seen. Each is 1 unless given.
+CORRECTIONS = ("sensitivity", "specificity", "reporting")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Observations:
     """A series of data. Give one of `prevalence`, `positive`, `counts` and `incidence`.
 
-    Each column becomes a read-only NumPy array with a value for each time, in the order given,
+    Each column becomes a read-only NumPy array with a value for each row, in the order given,
     or stays None. NaN marks a missing value.
+
+    Where a share p of people is infectious, the share seen is
+    `reporting * (sensitivity * p + (1 - specificity) * (1 - p))`.
 
     Args:
         times: When the data were taken, in the model's unit of time. Times may repeat.
+            Without times, the data are of the endemic equilibrium.
         prevalence: The proportion infectious, from 0 to 1. If not given, it is worked out as
             `positive / tested` or `counts / population`.
         se: The standard error of `prevalence`.
@@ -34,12 +45,21 @@ class Observations:
         tested: The number who were tested.
         counts: The number of people infectious.
         incidence: The number of new infections in the interval that ends at each time, and
-            starts at the time before.
-        population: The number of people among whom `counts` or `incidence` arose.
+            starts at the time before. At equilibrium, the number in one unit of time.
+        population: The number of people among whom `counts` or `incidence` arose. An open
+            network counts heads itself, and needs none.
+        compartments: The compartments that were counted, if not the infectious ones.
+        degrees: The degrees of the people in each row, or in all: a number, a pair such as
+            `(6, 9)`, or text such as `"6-9"` or `"10+"`. Both ends are included.
+        group: The model's group to which the people in each row, or in all, belong.
+        sensitivity: The chance that a case tests positive: a number or a parameter's name.
+        specificity: The chance that anyone else tests negative, likewise.
+        reporting: The fraction of cases that are reported, likewise.
+        likelihood: This series' likelihood, where the series of a fit differ.
         name: What to call the series in summaries and plots.
     """
 
-    times: Any
+    times: Any = None
     _: KW_ONLY
     prevalence: Any = None
     se: Any = None
@@ -50,13 +70,30 @@ class Observations:
     counts: Any = None
     incidence: Any = None
     population: Any = None
+    compartments: Any = None
+    degrees: Any = None
+    group: Any = None
+    sensitivity: float | str = 1.0
+    specificity: float | str = 1.0
+    reporting: float | str = 1.0
+    likelihood: str | None = None
     name: str | None = None
 
     def __post_init__(self) -> None:
-        self._set("times", _times(self.times))
-        for name in self._given():
-            self._set(name, _column(name, getattr(self, name), len(self.times)))
         self._check_columns()
+        if self.times is None:
+            length = max(1, _floats(self.kind, getattr(self, self.kind)).size)
+        else:
+            self._set("times", _times(self.times))
+            length = len(self.times)
+        for name in self._given():
+            self._set(name, _column(name, getattr(self, name), length, self.times is not None))
+        self._set("compartments", read_names(self.compartments))
+        self._set("degrees", read_bands(self.degrees, length))
+        self._set("group", read_groups(self.group, length))
+        for name in CORRECTIONS:
+            self._set(name, _correction(name, getattr(self, name)))
+        self._check_incidence()
         self._check_values()
         self._derive_prevalence()
         if self.missing.all():
@@ -68,26 +105,55 @@ class Observations:
         return next(kind for kind in _COMPANIONS if getattr(self, kind) is not None)
 
     @property
+    def values(self) -> np.ndarray:
+        """The measurements, in the units of a fit's predictions: positives as a proportion."""
+        return self.prevalence if self.kind == "positive" else getattr(self, self.kind)
+
+    @property
     def missing(self) -> np.ndarray:
-        """Whether each time lacks a measurement, as it does when nobody was tested."""
-        return np.isnan(self.prevalence if self.kind == "positive" else getattr(self, self.kind))
+        """Whether each row lacks a measurement, as it does when nobody was tested."""
+        return np.isnan(self.values)
+
+    def labels(self) -> dict[str, Any]:
+        """What tells the rows apart: their time, degrees and group, where they have them."""
+        bands = None if self.degrees is None else [band_label(*band) for band in self.degrees]
+        columns = {"time": self.times, "degrees": bands, "group": self.group}
+        return {name: list(column) for name, column in columns.items() if column is not None}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.labels() | {name: getattr(self, name) for name in self._given()})
 
     def __len__(self) -> int:
-        return len(self.times)
+        return len(getattr(self, self.kind))
 
     def __repr__(self) -> str:
         label = "" if self.name is None else f"{self.name!r}: "
         columns = [n for n in (self.kind, *_COMPANIONS[self.kind]) if n in self._given()]
+        strata = " and ".join(name for name in self.labels() if name != "time")
         missing = f", {self.missing.sum()} missing" if self.missing.any() else ""
-        span = f"from {self.times.min():g} to {self.times.max():g}"
-        return f"Observations({label}{', '.join(columns)} at {len(self)} times {span}{missing})"
+        when = f"in {len(self)} rows at equilibrium"
+        if self.times is not None:
+            when = f"at {len(self)} times from {self.times.min():g} to {self.times.max():g}"
+        by = strata and f", by {strata}"
+        return f"Observations({label}{', '.join(columns)} {when}{by}{missing})"
 
     def _given(self) -> list[str]:
         return [name for name in _COLUMNS if getattr(self, name) is not None]
 
-    def _set(self, name: str, values: np.ndarray) -> None:
-        values.setflags(write=False)
-        object.__setattr__(self, name, values)
+    def _set(self, name: str, value: Any) -> None:
+        if isinstance(value, np.ndarray):
+            value.setflags(write=False)
+        object.__setattr__(self, name, value)
+
+    def _check_incidence(self) -> None:
+        is_tested = (self.sensitivity, self.specificity) != (1, 1)
+        if self.kind == "incidence" and (self.compartments or is_tested):
+            raise ValueError(
+                "incidence= counts new infections, so it takes no compartments=, sensitivity= or "
+                "specificity=. Use reporting= for the fraction that is seen."
+            )
 
     def _check_columns(self) -> None:
         given = set(self._given())
@@ -124,8 +190,8 @@ class Observations:
     def _refuse(self, name: str, wrong: np.ndarray, problem: str) -> None:
         if wrong.any():
             at = int(wrong.argmax())
-            value, time = getattr(self, name)[at], self.times[at]
-            raise ValueError(f"{name}[{at}] = {value:.10g}, at time {time:.10g}, {problem}.")
+            when = "" if self.times is None else f", at time {self.times[at]:.10g},"
+            raise ValueError(f"{name}[{at}] = {getattr(self, name)[at]:.10g}{when} {problem}.")
 
     def _derive_prevalence(self) -> None:
         if self.kind == "prevalence":
@@ -166,13 +232,25 @@ def _times(values: Any) -> np.ndarray:
     return times
 
 
-def _column(name: str, values: Any, length: int) -> np.ndarray:
+def _column(name: str, values: Any, length: int, is_timed: bool) -> np.ndarray:
     column = _floats(name, values)
     if column.ndim == 0 and (name in _MAY_BE_SINGLE or length == 1):
         return np.full(length, column)
     if column.shape != (length,):
+        row = "time" if is_timed else "row"
         raise ValueError(
-            f"{name} has shape {column.shape}, but there are {length} times. "
-            "Give one value for each time, with NaN where there is none."
+            f"{name} has shape {column.shape}, but there are {length} {row}s. "
+            f"Give one value for each {row}, with NaN where there is none."
         )
     return column
+
+
+def _correction(name: str, given: Any) -> float | str:
+    if isinstance(given, str) and given.strip():
+        return given
+    value = np.asarray(1.0 if given is None else given)
+    if value.ndim or value.dtype.kind not in "iuf" or not 0 < value <= 1:
+        raise ValueError(
+            f"{name} is {given!r}. Give a number above 0 and at most 1, or a parameter's name."
+        )
+    return float(value)

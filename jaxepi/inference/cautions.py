@@ -1,0 +1,110 @@
+"""What a reader of a fit must be told before trusting its numbers."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from jaxepi.inference.families import FAMILIES
+from jaxepi.inference.posing import series_label
+from jaxepi.inference.problem import Evaluation, Problem
+from jaxepi.inference.queries import strata
+from jaxepi.inference.uncertainty import LEVEL, Curvature
+
+NOT_CONVERGED = (
+    "The search did not converge, so neither the estimates nor their intervals can be trusted. "
+    "Try other first guesses, more starts= or max_steps=, or fewer free parameters."
+)
+_WIDER = {
+    "normal": "add 'noise' to free",
+    "logit_normal": "add 'noise' to free",
+    "binomial": "use the 'beta_binomial' likelihood",
+    "poisson": "use the 'negative_binomial' likelihood",
+}
+
+
+def listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def about_parameters(problem: Problem, at: Evaluation, curvature: Curvature) -> Iterator[str]:
+    diagnosis, labels = curvature.diagnosis, np.array(problem.space.labels)
+    if curvature.freedom < 1:
+        yield (
+            "There are too few observations to estimate their noise as well as the parameters, "
+            "so no interval can be given. Fix the noise in params, give se=, or free less."
+        )
+    if names := labels[diagnosis.confounded].tolist():
+        yield (
+            f"{listed(names)} are unidentifiable: a change in one can be offset by the others, so "
+            f"their estimates are one choice among many. Fix {diagnosis.flat.shape[1]} of them, "
+            "or add data of another kind."
+        )
+    for name in labels[diagnosis.inert]:
+        yield f"{name} is unidentifiable: at this fit it has no effect on the predictions. Fix it."
+    for coordinate in np.flatnonzero(diagnosis.at_bound):
+        yield _at_bound(problem, at, coordinate)
+    reach = curvature.quantile(LEVEL) * curvature.coordinate_errors()
+    if names := labels[np.isfinite(reach) & (reach > np.log(10))].tolist():
+        yield (
+            f"The data barely determine {listed(names)}: the likelihood is nearly flat, and "
+            "intervals from its curvature are rough. Check them with profile()."
+        )
+    if not curvature.is_minimum:
+        yield (
+            "The Hessian is not positive definite here, so the intervals come from the Fisher "
+            "information. Check them with profile()."
+        )
+
+
+def about_residuals(problem: Problem, at: Evaluation, curvature: Curvature) -> Iterator[str]:
+    for position, family in enumerate(problem.likelihood.names):
+        rows = problem.rows_of(position)
+        rows = rows[problem.used[rows]]
+        residuals, several = at.terms.residual[rows], len(problem.series) > 1
+        where = f" of series {series_label(problem.series, position)}" if several else ""
+        freedom = len(rows) * (1 - problem.size / curvature.rows)
+        is_fixed = not problem.spread_of[position].any()
+        if is_fixed and freedom > 0 and special.chdtrc(freedom, residuals @ residuals) < 1e-3:
+            is_given = problem.spreads[position] > 0 or family not in _WIDER
+            remedy = f"free its {FAMILIES[family].spread}" if is_given else _WIDER[family]
+            yield (
+                f"The residuals{where} are {np.sqrt(residuals @ residuals / freedom):.2g} times as "
+                f"large as the {family} likelihood allows, so the intervals are too narrow. "
+                f"Improve the model, or {remedy}."
+            )
+        if (correlation := _serial_correlation(problem, at, position, rows)) > 0:
+            yield (
+                f"Successive residuals{where} are correlated ({correlation:.2f}): the data depart "
+                "from the model in runs. The intervals assume independent errors, so they are "
+                "too narrow."
+            )
+
+
+def _at_bound(problem: Problem, at: Evaluation, coordinate: int) -> str:
+    space, name = problem.space, problem.space.labels[coordinate]
+    is_between = space.has_low[coordinate] and space.has_high[coordinate]
+    travelled = at.point[coordinate] - problem.guess[coordinate]
+    side = travelled if abs(travelled) > 6 else -space.bends(at.point)[coordinate]
+    is_high = (at.point[coordinate] if is_between else side) > 0
+    bound = (space.high if is_high else space.low)[coordinate]
+    if coordinate >= problem.size and bound == 0:
+        return f"{name} is at its bound of 0: the data vary no more than they would without it."
+    place = f"is at its bound of {bound:g}" if np.isfinite(bound) else "runs off without bound"
+    return (
+        f"{name} {place}, where curvature gives no interval. profile({name!r}) gives a one-sided "
+        "limit. Check the fixed values and the bounds, or fix it."
+    )
+
+
+def _serial_correlation(problem: Problem, at: Evaluation, position: int, rows: np.ndarray) -> float:
+    """That of each residual with the one before, if it is strong and beyond chance; else 0."""
+    series, residuals = problem.series[position], at.terms.residual[rows]
+    misses = np.abs(series.values[problem.used[problem.rows_of(position)]] - at.predicted[rows])
+    if series.times is None or misses.max() <= 100 * problem.accuracy * at.predicted[rows].max():
+        return 0.0
+    stratum = strata(problem.query)[rows]
+    order = np.lexsort([problem.query.time[rows], stratum])
+    products = (residuals[order][1:] * residuals[order][:-1])[np.diff(stratum[order]) == 0]
+    correlation = products.sum() / max(residuals @ residuals, 1e-300)
+    return correlation if correlation > max(0.3, 2.6 / np.sqrt(len(rows))) else 0.0

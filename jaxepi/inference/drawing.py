@@ -1,0 +1,157 @@
+"""Pictures of a fit. matplotlib is imported only to make new axes."""
+
+from collections.abc import Sequence
+from itertools import count
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from jaxepi.inference.observations import Observations
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+    from jaxepi.inference.profiles import Profile
+
+Panel = tuple[str, Observations, "pd.DataFrame"]
+
+_MEASURES = {
+    "prevalence": "Prevalence",
+    "positive": "Prevalence",
+    "counts": "People",
+    "incidence": "New infections",
+}
+
+
+def draw_fit(panels: Sequence[Panel], ax: "Axes | None") -> "Axes":
+    """Each panel is a series' label, its data and its band."""
+    kinds = list(dict.fromkeys(_axis_labels(series) for _, series, _ in panels))
+    if ax is not None and len(kinds) > 1:
+        raise ValueError(
+            "These series cannot share axes. Choose one with series=, or leave ax out for a "
+            "panel each."
+        )
+    axes = _new_axes(len(kinds)) if ax is None else [ax]
+    for own_ax, kind in zip(axes, kinds, strict=True):
+        colours, places = (f"C{i}" for i in count()), {}  # type: ignore[var-annotated]
+        for label, series, band in panels:
+            if _axis_labels(series) != kind:
+                continue
+            prefix = [label] if len(panels) > 1 else []
+            if series.times is None:
+                _draw_steady(own_ax, series, band, prefix, next(colours), places)
+            else:
+                _draw_course(own_ax, series, band, prefix, colours)
+        own_ax.set(xlabel=kind[0], ylabel=kind[1], ylim=(0, None))
+        own_ax.legend(frameon=False)
+    return axes[0]
+
+
+def draw_profile(profile: "Profile", ax: "Axes | None") -> "Axes":
+    ax = ax or _new_axes(1)[0]
+    values, top = profile.values, profile.log_likelihood.max()
+    ax.plot(values, profile.log_likelihood, marker=".")
+    label = f"{100 * profile.level:g}% cutoff"
+    ax.axhline(profile.cutoff, color="0.4", linestyle="--", linewidth=1, label=label)
+    drop = top - profile.cutoff
+    ax.set(
+        xlabel=_plain(profile.name), ylabel="Log-likelihood", ylim=(top - 2 * drop, top + drop / 4)
+    )
+    if 0 < 100 * values[0] < values[-1]:
+        ax.set_xscale("log")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _draw_course(
+    ax: "Axes", series: Observations, band: "pd.DataFrame", prefix: list[str], colours: Any
+) -> None:
+    seen, drawn = _strata(series.labels(), len(series)), _strata(band, len(band))
+    errors = _error_bars(series)
+    for stratum in dict.fromkeys(seen.tolist()):
+        name, colour = _plain(", ".join([*prefix, *filter(None, [stratum])])), next(colours)
+        curve, own = band[drawn == stratum].sort_values("time"), seen == stratum
+        ax.plot(curve["time"], curve["predicted"], color=colour, label=name or "Fit")
+        ax.errorbar(
+            series.times[own],
+            series.values[own],
+            None if errors is None else errors[:, own],
+            **_dots(colour if name else "0.2", len(series)),
+            label=None if name else "Observed",
+        )
+        upper = _within_view(curve, series)
+        label = None if name else "95% band"
+        ax.fill_between(
+            curve["time"], curve["lower"], upper, color=colour, alpha=0.2, linewidth=0, label=label
+        )
+
+
+def _draw_steady(
+    ax: "Axes",
+    series: Observations,
+    band: "pd.DataFrame",
+    prefix: list[str],
+    colour: str,
+    places: dict,
+) -> None:
+    """Rows side by side. `places` holds the position of each label on these axes."""
+    labels = [label.removeprefix("degree ") or "All" for label in _strata(band, len(band)).tolist()]
+    x = np.array([places.setdefault(label, len(places)) for label in labels])
+    name = _plain("".join(prefix))
+    ax.hlines(band["predicted"], x - 0.35, x + 0.35, color=colour, label=name or "Fit")
+    height = _within_view(band, series) - band["lower"]
+    label = None if name else "95% band"
+    bars = ax.bar(x, height, 0.7, band["lower"], color=colour, alpha=0.2, label=label)
+    for bar in bars:
+        bar.sticky_edges.y.clear()
+    style = _dots(colour if name else "0.2", len(series))
+    ax.errorbar(x, series.values, _error_bars(series), **style, label=None if name else "Observed")
+    is_crowded = sum(map(len, places)) > 45
+    ax.set_xticks(range(len(places)), map(_plain, places), rotation=90 * is_crowded)
+
+
+def _axis_labels(series: Observations) -> tuple[str, str]:
+    across = "Time" if series.times is not None else "" if series.degrees is None else "Degree"
+    return across, _MEASURES[series.kind]
+
+
+def _strata(columns: Any, length: int) -> np.ndarray:
+    parts = [[f"degree {band}" for band in columns["degrees"]]] if "degrees" in columns else []
+    parts += [columns["group"]] if "group" in columns else []
+    return np.array([", ".join(row) for row in zip(*parts, strict=True)] or [""] * length)
+
+
+def _error_bars(series: Observations) -> np.ndarray | None:
+    """How far the data's own 95% bounds reach below and above. Jeffreys' for positives."""
+    if series.kind == "positive":
+        shape = series.positive + 0.5, series.tested - series.positive + 0.5
+        low, high = (special.betaincinv(*shape, chance) for chance in (0.025, 0.975))
+    elif series.se is not None:
+        low, high = series.values - 1.96 * series.se, series.values + 1.96 * series.se
+    elif series.lower is not None:
+        low, high = series.lower, series.upper
+    else:
+        return None
+    return np.maximum([series.values - low, high - series.values], 0)
+
+
+def _within_view(band: "pd.DataFrame", series: Observations) -> Any:
+    """An open band must not flatten the data."""
+    return np.minimum(band["upper"], 3 * max(band["predicted"].max(), np.nanmax(series.values)))
+
+
+def _dots(colour: str, how_many: int) -> dict[str, Any]:
+    return dict(fmt="o", color=colour, markersize=4 if how_many < 60 else 2, elinewidth=0.7)
+
+
+def _plain(text: str) -> str:
+    return text.replace("$", r"\$").lstrip("_")
+
+
+def _new_axes(how_many: int) -> list["Axes"]:
+    import matplotlib.pyplot as plt
+
+    size = (6.4, 4.2 if how_many == 1 else 3.0 * how_many)
+    return list(plt.subplots(how_many, figsize=size, layout="constrained", squeeze=False)[1][:, 0])

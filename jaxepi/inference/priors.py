@@ -1,0 +1,99 @@
+"""Priors: checking them, and adding them to a loss."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpyro import distributions
+
+from jaxepi.inference.posing import pose
+from jaxepi.inference.predictions import with_values
+from jaxepi.inference.problem import Evaluation, Problem
+from jaxepi.inference.space import Range
+from jaxepi.quantities.parameters import Params
+from jaxepi.quantities.schedules import Schedule
+
+Priors = dict[str, distributions.Distribution]
+
+
+def pose_with_priors(
+    model: Any, params: Params, observations: Any, priors: Any, *rest: Any
+) -> tuple[Problem, Priors]:
+    """The problem whose free parameters are those with priors, and a prior for each of them."""
+    if not isinstance(priors, Mapping) or not priors:
+        raise ValueError(
+            f"priors is {priors!r}; give a NumPyro distribution for each parameter to sample, as "
+            "in {'transmission': numpyro.distributions.LogNormal(0, 1)}."
+        )
+    if not hasattr(params, "keys"):
+        raise ValueError(f"params is {params!r}; give a dict of the fixed values, even if empty.")
+    free = {name: _support(name, prior) for name, prior in priors.items()}
+    guesses = {name: _guess(prior, params.get(name), free[name]) for name, prior in priors.items()}
+    problem = pose(model, {**params, **guesses}, observations, free, *rest)  # type: ignore[arg-type]
+    priors, guess = dict(priors), problem.space.values(problem.guess)
+    for coordinate in range(problem.size, len(guess)):
+        is_share = problem.space.high[coordinate] == 1
+        weak = distributions.Beta(1, 4) if is_share else distributions.HalfCauchy(guess[coordinate])
+        priors.setdefault(problem.space.labels[coordinate], weak)
+        problem = problem.holding(coordinate)
+    return problem, priors
+
+
+def prior_loss(problem: Problem, priors: Priors, point: Array) -> Array:
+    """Minus the log density of the coordinates."""
+    space = problem.space
+    values, slopes = jax.jvp(lambda x: space.values(x, jnp), (point,), (jnp.ones_like(point),))
+    named = with_values({}, space.layout, values)
+    density = sum(jnp.sum(priors[name].log_prob(value)) for name, value in named.items())
+    return -density - jnp.sum(jnp.log(slopes))
+
+
+def with_priors(problem: Problem, priors: Priors) -> Callable[[np.ndarray], Evaluation]:
+    """`problem.evaluate` for the posterior. The priors are independent, so add no cross terms."""
+
+    @jax.jit
+    def expand(point: Array) -> tuple[Array, Array, Array]:
+        slope = jax.value_and_grad(lambda x: prior_loss(problem, priors, x))
+        (loss, gradient), (_, curvature) = jax.jvp(slope, (point,), (jnp.ones_like(point),))
+        return loss, gradient, jnp.diag(jnp.maximum(curvature, 1e-2))
+
+    def evaluate(point: np.ndarray) -> Evaluation:
+        at, (loss, gradient, curvature) = problem.evaluate(point), map(np.asarray, expand(point))
+        return at._replace(
+            loss=at.loss + float(loss) if np.isfinite(loss + gradient).all() else np.inf,
+            gradient=at.gradient + gradient,
+            information=at.information + curvature,
+        )
+
+    return evaluate
+
+
+def _support(name: str, prior: Any) -> Range:
+    if not isinstance(prior, distributions.Distribution) or prior.is_discrete or prior.event_shape:
+        raise ValueError(
+            f"The prior of {name} is {prior!r:.80}; give a continuous NumPyro distribution of "
+            "single numbers, such as numpyro.distributions.LogNormal(0, 1)."
+        )
+    low = np.unique(getattr(prior.support, "lower_bound", -math.inf))
+    high = np.unique(getattr(prior.support, "upper_bound", math.inf))
+    if low.size > 1 or high.size > 1:
+        raise ValueError(f"The prior of {name} has several ranges; give its entries one range.")
+    return float(low[0]), float(high[0])
+
+
+def _guess(prior: distributions.Distribution, given: Any, support: Range) -> Any:
+    """The value given if the prior allows it, and otherwise one that is typical of the prior."""
+    if isinstance(given, Schedule):
+        return given
+    if given is not None and np.all(
+        (support[0] < np.asarray(given)) & (np.asarray(given) < support[1])
+    ):
+        return given
+    draws = np.asarray(prior.sample(jax.random.key(0), (101,)))
+    # A prior about 0 is most likely meant to be cut there.
+    is_cut = np.mean(draws > 0) > 0.25
+    return np.nanmedian(np.where(draws > 0, draws, np.nan) if is_cut else draws, axis=0)

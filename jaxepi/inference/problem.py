@@ -1,0 +1,193 @@
+"""A likelihood as a function of the free parameters' coordinates."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxepi.inference import predictions
+from jaxepi.inference.likelihood import Likelihood, Terms, terms_at
+from jaxepi.inference.measurements import Measurements
+from jaxepi.inference.observations import Observations
+from jaxepi.inference.predictions import Plan, Predictor, Query
+from jaxepi.inference.space import Range, Space
+from jaxepi.numerics.settings import float_type
+
+
+class Evaluation(NamedTuple):
+    """The loss, which is minus the log-likelihood, at a point. It is infinite if the solve failed.
+
+    Attributes:
+        information: Fisher's, which is the Hessian expected if the model is true.
+        roughness: How far the solver's own error may move the loss.
+        resolution: The least gain in the loss that more than the solver's error would bring.
+    """
+
+    point: np.ndarray
+    loss: float
+    gradient: np.ndarray
+    information: np.ndarray
+    predicted: np.ndarray
+    jacobian: np.ndarray
+    terms: Terms
+    roughness: float
+    resolution: float
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything that a fit was given, checked. The likelihoods' own coordinates come last.
+
+    Attributes:
+        spreads: Each series' noise or overdispersion, where it is fixed.
+        spread_of: `[i, j]`: whether coordinate j is the spread of series i.
+        accuracy: The relative error of a prediction.
+        notes: What the user must be told of how the data were taken.
+    """
+
+    series: tuple[Observations, ...]
+    measurements: tuple[Measurements, ...]
+    query: Query
+    params: dict[str, Any]
+    free: dict[str, Range | None]
+    initial: Any
+    start: float
+    predictor: Predictor
+    likelihood: Likelihood
+    space: Space
+    guess: np.ndarray
+    spreads: np.ndarray
+    spread_of: np.ndarray
+    accuracy: float
+    notes: tuple[str, ...]
+
+    @cached_property
+    def plan(self) -> Plan:
+        return predictions.plan_for(self.predictor, self.query, self.start)
+
+    @cached_property
+    def size(self) -> int:
+        """How many coordinates the predictions depend on."""
+        return int(np.sum(~self.spread_of.any(axis=0)))
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        return np.asarray(self.likelihood.owner) >= 0
+
+    @cached_property
+    def solved_for(self) -> np.ndarray:
+        """The coordinates that need no search, because each evaluation sets them at their best."""
+        return self.spread_of[np.asarray(self.likelihood.least_noise) > 0].any(axis=0)
+
+    def rows_of(self, series: int) -> np.ndarray:
+        return np.flatnonzero(self.query.series == series)
+
+    def holding(self, coordinate: int) -> "Problem":
+        """The same problem, in which evaluations leave a coordinate as it is given."""
+        floors = np.where(self.spread_of[:, coordinate], 0, self.likelihood.least_noise)
+        return replace(
+            self, likelihood=eqx.tree_at(lambda x: x.least_noise, self.likelihood, floors)
+        )
+
+    def model_values(self, point: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return self.space.values(point)[: self.size].astype(float_type())
+
+    def linearise(self, point: np.ndarray, plan: Plan | None = None) -> tuple[np.ndarray, Any]:
+        table, verdict = predictions.linearised(
+            self.predictor, self.model_values(point), plan or self.plan
+        )
+        return np.asarray(table, float), verdict
+
+    def evaluate(self, point: np.ndarray) -> Evaluation:
+        return self.assess(point, self.linearise(point)[0])
+
+    @np.errstate(all="ignore")
+    def assess(self, point: np.ndarray, table: np.ndarray) -> Evaluation:
+        """Finish an evaluation, from the predictions and their derivatives."""
+        values, predicted = self.space.values(point), table[:, 0]
+        terms = terms_at(self.likelihood, predicted, self.spreads + self.spread_of @ values)
+        if self.solved_for.any():
+            best = terms.spread[self._spread_rows.argmax(axis=0)]
+            point, values = (
+                np.where(self.solved_for, np.log(best), point),
+                np.where(self.solved_for, best, values),
+            )
+        by_mean, by_spread = self._jacobians(point, values, table[:, 1:])
+        gradient = terms.slope_m @ by_mean + terms.slope_s @ by_spread
+        information = (by_mean.T * terms.information_m) @ by_mean
+        information += (by_spread.T * terms.information_s) @ by_spread
+        loss, error = terms.loss.sum(), self.accuracy * predicted
+        if not np.isfinite(loss + gradient.sum() + information.sum() + predicted.sum()):
+            loss = np.inf
+        roughness = np.abs(terms.slope_m) @ error + 1e-14 * abs(loss)
+        resolution = terms.information_m @ error**2 / 200
+        return Evaluation(
+            point,
+            float(loss),
+            gradient,
+            information,
+            predicted,
+            by_mean,
+            terms,
+            roughness,
+            resolution,
+        )
+
+    def hessian(self, at: Evaluation) -> np.ndarray:
+        """The exact Hessian of the loss, less the term in the gradient that coordinates add."""
+        terms, values, by_mean = at.terms, self.space.values(at.point), at.jacobian
+        by_spread = self._jacobians(at.point, values, by_mean[:, : self.size])[1]
+        mixed = (by_mean.T * terms.curvature_ms) @ by_spread
+        hessian = (by_mean.T * terms.curvature_mm) @ by_mean + mixed + mixed.T
+        hessian += (by_spread.T * (terms.curvature_ss - terms.slope_s)) @ by_spread
+        first, second = np.triu_indices(self.size)
+        directions = np.diag(self.space.slopes(at.point)[: self.size]).astype(float_type())
+        pairs = np.stack([directions[first], directions[second]], axis=1)
+        bends = predictions.second_derivatives(
+            self.predictor, self.model_values(at.point), self.plan, pairs
+        )
+        upper = np.zeros_like(hessian)
+        upper[first, second] = np.asarray(bends, float) @ terms.slope_m
+        return hessian + upper + np.triu(upper, 1).T
+
+    def r0(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """R0 at the start, and its gradient."""
+        value, slopes = predictions.linearised_r0(
+            self.predictor, self.model_values(point), self.start
+        )
+        return float(value), self.in_coordinates(point, np.asarray(slopes, float)[None])[0]
+
+    def in_coordinates(self, point: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """Derivatives in the model's free values, as derivatives in every coordinate."""
+        result = np.zeros((len(jacobian), len(point)))
+        result[:, : self.size] = jacobian * self.space.slopes(point)[: self.size]
+        return result
+
+    def traced_loss(self, values: Array) -> tuple[Array, Array]:
+        """The loss and the prediction of each row, for JAX to transform."""
+        predicted = predictions.predict(self.predictor, values[: self.size], self.plan)
+        likelihood = jax.tree.map(jnp.asarray, self.likelihood)
+        return likelihood.loss(predicted, self.spreads + self.spread_of @ values), predicted
+
+    def fitted_params(self, point: np.ndarray) -> dict[str, Any]:
+        fitted = predictions.with_values(self.params, self.space.layout, self.space.values(point))
+        return fitted | {
+            name: float(fitted[name]) for name, shape in self.space.layout if not shape
+        }
+
+    @cached_property
+    def _spread_rows(self) -> np.ndarray:
+        return self.spread_of[np.asarray(self.likelihood.owner)] & self.used[:, None]
+
+    def _jacobians(
+        self, point: np.ndarray, values: np.ndarray, jacobian: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the predictions, and of the logarithms of the spreads."""
+        relative = self.space.slopes(point) / np.where(values > 0, values, 1)
+        return self.in_coordinates(point, jacobian), self._spread_rows * relative

@@ -1,0 +1,143 @@
+"""Profile likelihoods: the best fit at each fixed value of one parameter."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxepi.inference import descent, drawing
+from jaxepi.inference.problem import Evaluation, Problem
+from jaxepi.inference.search import run
+from jaxepi.inference.uncertainty import Curvature
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_MOST_POINTS = 40
+# How far to follow a flat profile: a factor of 20,000 beyond the estimate and the first guess.
+_FARTHEST = 10.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """The highest log-likelihood at each of a parameter's values, with the others fitted again.
+
+    Attributes:
+        name: The parameter.
+        values: Its values, in order.
+        log_likelihood: The highest at each.
+        interval: Where that stays above `cutoff`. An end that the data do not set is the end of
+            the parameter's range, and one that could not be solved for is NaN.
+        cutoff: The log-likelihood at the ends of the interval.
+        level: The interval's confidence.
+        improves_fit: Whether it met a higher likelihood than the fit's, which should be redone.
+    """
+
+    name: str
+    values: np.ndarray
+    log_likelihood: np.ndarray
+    interval: tuple[float, float]
+    cutoff: float
+    level: float
+    improves_fit: bool
+
+    def to_pandas(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame({self.name: self.values, "log_likelihood": self.log_likelihood})
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        return drawing.draw_profile(self, ax)
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        text = f"Profile of {self.name}: {100 * self.level:g}% interval {low:.4g} to {high:.4g}"
+        if self.improves_fit:
+            best = self.values[self.log_likelihood.argmax()]
+            text += f"\n  The likelihood is higher at {best:.4g}: fit again from that first guess."
+        return text
+
+
+def profile(
+    problem: Problem, best: Evaluation, curvature: Curvature, coordinate: int, level: float
+) -> Profile:
+    # Where the spread is estimated, this is the drop that gives Student's interval for a line.
+    drop = curvature.quantile(level) ** 2 / 2
+    if 0 < curvature.freedom < np.inf:
+        drop = curvature.rows / 2 * np.log1p(2 * drop / curvature.freedom)
+    step = min(0.5, curvature.coordinate_errors()[coordinate] / 2)
+    walk, space = _Walk(problem.holding(coordinate), best, coordinate, drop), problem.space
+    ends = [walk.outwards(-step), walk.outwards(step)]
+    bounds = {-np.inf: space.low[coordinate], np.inf: space.high[coordinate]}
+    low, high = (bounds.get(end, space.values(best.point * 0 + end)[coordinate]) for end in ends)
+    visited = sorted(walk.visited, key=lambda at: at.point[coordinate])
+    heights = -np.array([at.loss for at in visited])
+    return Profile(
+        name=space.labels[coordinate],
+        values=np.array([space.values(at.point)[coordinate] for at in visited]),
+        log_likelihood=heights,
+        interval=(float(low), float(high)),
+        cutoff=float(-best.loss - drop),
+        level=level,
+        improves_fit=bool(heights.max() > -best.loss + 0.01 + best.roughness),
+    )
+
+
+class _Walk:
+    """Heights are the root of the rise in loss over `drop`: nearly straight, and 1 at the ends."""
+
+    def __init__(self, problem: Problem, best: Evaluation, coordinate: int, drop: float) -> None:
+        self.problem, self.best, self.coordinate, self.drop = problem, best, coordinate, drop
+        self.moving = ~problem.solved_for & (np.arange(len(best.point)) != coordinate)
+        self.visited = [best]
+
+    def outwards(self, step: float) -> float:
+        """The coordinate at which the profile crosses the cutoff, or infinity if it never does."""
+        side, here, heading = np.sign(step), self.best, np.eye(len(self.moving))[self.coordinate]
+        known = [self._place(here), self.problem.guess[self.coordinate]]
+        last = max(side * np.array(known)) + _FARTHEST
+        for _ in range(_MOST_POINTS):
+            point = here.point + step * heading
+            if side * point[self.coordinate] > last:
+                return side * np.inf
+            there = self._refit(point)
+            if there.loss == np.inf:
+                step /= 4
+                continue
+            if self._height(there) >= 1:
+                return self._crossing(here, there)
+            heading = np.clip((there.point - here.point) / step, -10, 10)
+            heading[self.coordinate] = 1
+            is_slow = self._height(there) - self._height(here) < 0.15
+            here, step = there, side * min(abs(step) * (2 if is_slow else 1), 2)
+        return np.nan
+
+    def _crossing(self, inside: Evaluation, outside: Evaluation) -> float:
+        for attempt in range(20):
+            below, above = self._height(inside), self._height(outside)
+            share = (1 - below) / (above - below) if attempt % 3 < 2 else 0.5
+            between = self._refit(inside.point + share * (outside.point - inside.point))
+            if between.loss == np.inf:
+                return np.nan
+            if abs(self._height(between) - 1) < 1e-3:
+                return self._place(between)
+            inside, outside = (between, outside) if self._height(between) < 1 else (inside, between)
+        return self._place(outside)
+
+    def _refit(self, point: np.ndarray) -> Evaluation:
+        at = self.problem.evaluate(self.problem.space.held(point))
+        if at.loss == np.inf:
+            return at
+        if self.moving.any():
+            at = run(
+                descent.lbfgs(self.problem, at, self.moving, 100, 1e-5), self.problem.evaluate
+            ).end
+        self.visited.append(at)
+        return at
+
+    def _height(self, at: Evaluation) -> float:
+        return float(np.sqrt(max(at.loss - self.best.loss, 0) / self.drop))
+
+    def _place(self, at: Evaluation) -> float:
+        return float(at.point[self.coordinate])

@@ -1,0 +1,157 @@
+"""Searching from several starts, for one problem or for many in step."""
+
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxepi.inference import descent, predictions
+from jaxepi.inference.descent import Descent
+from jaxepi.inference.identifiability import diagnose
+from jaxepi.inference.problem import Evaluation, Problem
+from jaxepi.numerics.settings import on_accelerator
+from jaxepi.numerics.verdict import SolveError
+
+T = TypeVar("T")
+Asking = Generator[np.ndarray, Evaluation, T]
+
+_MOST_STARTS = 8
+_SCOUTS_PER_START = 4
+# Log-likelihoods closer than this are the same maximum.
+_AGREEMENT = 1e-3
+_CLOSE_FIT = 0.95
+_LARGEST_BATCH = 1024
+
+
+class Settings(NamedTuple):
+    """`starts` is None to let the results decide. `optimiser` is None for L-BFGS."""
+
+    starts: int | None = None
+    optimiser: Any = None
+    max_steps: int | None = None
+    seed: int = 0
+
+
+class Found(NamedTuple):
+    """The best descent, how many were made, and how many of them reached it."""
+
+    best: Descent
+    starts: int
+    agreeing: int
+
+
+def search(problem: Problem, settings: Settings) -> Asking[Found]:
+    descend, most_steps = descent.lbfgs, settings.max_steps or 200
+    if settings.optimiser is not None:
+        descend = descent.with_optimiser(problem, settings.optimiser)
+        most_steps = settings.max_steps or 5000
+    first = yield problem.guess
+    failure = None if first.loss < np.inf else _failure(problem)
+    ends: list[Descent] = []
+    if failure is None:
+        ends.append((yield from descend(problem, first, ~problem.solved_for, most_steps)))
+    wanted = settings.starts or (_MOST_STARTS if settings.optimiser is None else 1)
+    if len(ends) < wanted and not (settings.starts is None and _is_enough(problem, ends)):
+        scouts = yield from _scout(problem, wanted, settings.seed)
+        for start in scouts[: wanted - len(ends)]:
+            ends.append((yield from descend(problem, start, ~problem.solved_for, most_steps)))
+            if settings.starts is None and _is_enough(problem, ends):
+                break
+    if not ends:
+        raise SolveError(f"The model could not be solved from any start. At the first: {failure}")
+    return _best_of(ends)
+
+
+def run(asking: Asking[T], evaluate: Callable[[np.ndarray], Evaluation]) -> T:
+    try:
+        point = next(asking)
+        while True:
+            point = asking.send(evaluate(point))
+    except StopIteration as stop:
+        return stop.value
+
+
+def search_together(problems: Sequence[Problem], settings: Settings) -> list[Found]:
+    """On an accelerator, problems of one shape are solved under `vmap`. A CPU is faster without."""
+    if not on_accelerator():
+        return [run(search(problem, settings), problem.evaluate) for problem in problems]
+    alike: dict[Any, list[int]] = {}
+    for position, problem in enumerate(problems):
+        leaves, tree = jax.tree.flatten((problem.predictor, problem.plan))
+        alike.setdefault((tree, tuple(map(np.shape, leaves))), []).append(position)
+    found: dict[int, Found] = {}
+    for positions in alike.values():
+        for first in range(0, len(positions), _LARGEST_BATCH):
+            batch = positions[first : first + _LARGEST_BATCH]
+            found.update(zip(batch, _in_step([problems[i] for i in batch], settings), strict=True))
+    return [found[position] for position in range(len(problems))]
+
+
+def _in_step(problems: Sequence[Problem], settings: Settings) -> list[Found]:
+    """A finished search keeps its place in the batch, so that the batch compiles once."""
+    parts = [(problem.predictor, problem.plan) for problem in problems]
+    predictor, plan = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *parts))
+    searches = [search(problem, settings) for problem in problems]
+    points, found = [next(own) for own in searches], {}
+    while len(found) < len(problems):
+        values = np.stack(
+            [p.model_values(point) for p, point in zip(problems, points, strict=True)]
+        )
+        tables = np.asarray(predictions.linearised_together(predictor, values, plan)[0], float)
+        for i in set(range(len(problems))) - found.keys():
+            try:
+                points[i] = searches[i].send(problems[i].assess(points[i], tables[i]))
+            except StopIteration as stop:
+                found[i], points[i] = stop.value, stop.value.best.end.point
+    return [found[i] for i in range(len(problems))]
+
+
+def _failure(problem: Problem) -> Exception:
+    """Why the first guess failed. Bad input is raised, since no other start would mend it."""
+    error = problem.linearise(problem.guess)[1].explain(problem.predictor.params)
+    if isinstance(error, ValueError):
+        raise error
+    return error or SolveError("The likelihood is not finite. Check the data's size and units.")
+
+
+def _scout(problem: Problem, starts: int, seed: int) -> Asking[list[Evaluation]]:
+    """Points near the first guess and far from it, the most promising first."""
+    space, count = problem.space, _SCOUTS_PER_START * starts
+    offsets = np.random.default_rng(seed).normal(size=(count // 2, len(problem.guess)))
+    offsets *= np.geomspace(0.7, 4, count // 2)[:, None]
+    # Between two bounds, look across the range as well as about the guess.
+    centre = np.where(space.has_low & space.has_high, problem.guess / 2, problem.guess)
+    scouts = []
+    for point in (*(problem.guess + offsets), *(centre - offsets)):
+        scouts.append((yield space.held(point)))
+    return sorted((at for at in scouts if at.loss < np.inf), key=lambda at: at.loss)
+
+
+def _best_of(ends: Sequence[Descent]) -> Found:
+    """Among equals the earliest is taken, so that an undetermined value stays near its guess."""
+    lowest = min((own.end for own in ends), key=lambda at: at.loss)
+    margin = _AGREEMENT + min(lowest.roughness, 1)
+    equals = [own for own in ends if own.end.loss <= lowest.loss + margin]
+    return Found(max(equals, key=lambda own: own.converged), len(ends), len(equals))
+
+
+def _is_enough(problem: Problem, ends: Sequence[Descent]) -> bool:
+    """False minima fit badly or leave a parameter adrift. Each such sign calls for more starts."""
+    if not ends:
+        return False
+    best, _, agreeing = _best_of(ends)
+    is_adrift = diagnose(problem, best.end).undetermined[: problem.size].any()
+    needed = 1 + 2 * is_adrift + 2 * (not _is_close(problem, best.end))
+    return best.converged and agreeing >= needed
+
+
+def _is_close(problem: Problem, at: Evaluation) -> bool:
+    """Whether the fit accounts for nearly all the variation in each series."""
+    for position, series in enumerate(problem.series):
+        rows = problem.rows_of(position)
+        used = problem.used[rows]
+        seen = series.values[used]
+        if np.mean((seen - at.predicted[rows][used]) ** 2) > (1 - _CLOSE_FIT) * np.var(seen):
+            return False
+    return True

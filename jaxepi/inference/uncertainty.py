@@ -1,0 +1,98 @@
+"""Intervals from the curvature of the log-likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxepi.inference.identifiability import Diagnosis
+from jaxepi.inference.problem import Evaluation, Problem
+
+LEVEL = 0.95
+
+
+class Curvature(NamedTuple):
+    """The normal approximation in the coordinates, across the directions that are not flat.
+
+    Attributes:
+        root: Times its own transpose, the inverse of the Hessian.
+        rows: How many observations were fitted.
+        freedom: The rows to spare for estimating a spread; infinite if every spread is known.
+        is_minimum: False if the Hessian curved downwards, and the information stood in for it.
+    """
+
+    root: np.ndarray
+    diagnosis: Diagnosis
+    rows: int
+    freedom: float
+    is_minimum: bool
+
+    @property
+    def inflation(self) -> float:
+        """By how much the best-fitting variance falls short, as the curve bends to the data."""
+        return self.rows / self.freedom if 0 < self.freedom < np.inf else 1.0
+
+    def quantile(self, level: float) -> float:
+        """Student's t, which is the normal's where the spread is known."""
+        if not (isinstance(level, float | np.floating) and 0 < level < 1):
+            raise ValueError(f"level is {level!r}; give a share between 0 and 1, such as 0.95.")
+        return float(special.stdtrit(min(max(self.freedom, 1), 1e12), (1 + level) / 2))
+
+    def errors(self, gradients: np.ndarray) -> np.ndarray:
+        """The standard errors of quantities with these gradients, infinite where undetermined."""
+        errors = np.sqrt(self.inflation) * np.linalg.norm(gradients @ self.root, axis=-1)
+        return np.where(self.diagnosis.leaves_open(gradients) | (self.freedom < 1), np.inf, errors)
+
+    def coordinate_errors(self) -> np.ndarray:
+        return np.where(self.diagnosis.undetermined, np.inf, self.errors(np.eye(len(self.root))))
+
+
+def curvature_at(problem: Problem, at: Evaluation, diagnosis: Diagnosis) -> Curvature:
+    # At a bound the loss need not be level, nor curve upwards.
+    on_bound = diagnosis.at_bound | diagnosis.at_bound[:, None]
+    basis = diagnosis.curved / diagnosis.scales[:, None]
+    root = _inverse_root(np.where(on_bound, at.information, problem.hessian(at)), basis)
+    is_minimum = root is not None or bool(diagnosis.undetermined.any())
+    if root is None:
+        root = _inverse_root(at.information, basis)
+    assert root is not None
+    return Curvature(
+        root, diagnosis, int(problem.used.sum()), _freedom(problem, diagnosis), is_minimum
+    )
+
+
+def intervals_of(problem: Problem, at: Evaluation, curvature: Curvature) -> np.ndarray:
+    """The two ends for each coordinate: its whole range, if the data do not determine it."""
+    space, reach = problem.space, curvature.quantile(LEVEL) * curvature.coordinate_errors()
+    below, above = at.point - reach, at.point + reach
+    for coordinate in np.flatnonzero(problem.solved_for & np.isfinite(reach)):
+        ends = at.point[coordinate] + _noise_interval(problem, curvature, coordinate)
+        below[coordinate], above[coordinate] = ends
+    low = np.where(np.isfinite(reach), space.values(below), space.low)
+    return np.column_stack([low, np.where(np.isfinite(reach), space.values(above), space.high)])
+
+
+def _noise_interval(problem: Problem, curvature: Curvature, coordinate: int) -> np.ndarray:
+    """A sum of squares is chi-squared, which is far from symmetric in a short series."""
+    rows = problem.used[problem.rows_of(problem.spread_of[:, coordinate].argmax())].sum()
+    squares = special.chdtri(rows / curvature.inflation, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
+    low, high = np.log(rows / squares) / 2
+    return np.array([min(low, 0), high])
+
+
+def _inverse_root(matrix: np.ndarray, basis: np.ndarray) -> np.ndarray | None:
+    restricted = basis.T @ matrix @ basis
+    if not np.isfinite(restricted).all():
+        return None
+    curvatures, axes = np.linalg.eigh(restricted)
+    return basis @ axes / np.sqrt(curvatures) if np.all(curvatures > 0) else None
+
+
+def _freedom(problem: Problem, diagnosis: Diagnosis) -> float:
+    size = problem.size
+    fitted = size - diagnosis.inert[:size].sum() - diagnosis.flat.shape[1]
+    rows = np.array([problem.used[problem.rows_of(i)].sum() for i in range(len(problem.series))])
+    # A curve can pass through every point of so short a series, whose noise then seems to be 0.
+    if np.any(problem.spread_of[:, problem.solved_for].any(axis=1) & (rows <= fitted)):
+        return 0.0
+    return float(rows.sum() - fitted) if np.any(~diagnosis.undetermined[size:]) else np.inf
