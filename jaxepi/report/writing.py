@@ -1,0 +1,84 @@
+"""Writing a study's page, tables and pictures."""
+
+import base64
+import io
+import json
+import re
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from jaxepi.report.folder import INDEX, staged
+from jaxepi.report.record import record, write_csv
+from jaxepi.studies.findings import Picture, shown
+from jaxepi.studies.plan import Plan
+
+PAGE = "report.html"
+_STEMS = (
+    r"parameters|estimates|residuals|profiles|profile_\d+|(fit|forecast)(_\d+)?|posterior(-\w+)?"
+    r"|elasticities(_of_\w+)?|equilibrium|thresholds|bifurcation|simulation(-\w+)?|stochastic"
+    r"|global_sensitivity|sweep(_\d+)?(-\w+)?"
+)
+_RESULT = re.compile(rf"({_STEMS})\.(csv|png)|fit\.json|{re.escape(PAGE)}|{re.escape(INDEX)}")
+
+
+def is_result(name: str) -> bool:
+    """Whether a run might write a file of this name."""
+    return _RESULT.fullmatch(name.lower()) is not None
+
+
+def write_report(plan: Plan, text: str, folder: Path) -> dict[str, Any]:
+    """Replace the results in `folder`, and return what its JSON file holds."""
+    results, images = record(plan, text), {}
+    with staged(folder) as stage:
+        for finding in plan.findings.values():
+            for table in finding.tables:
+                write_csv(table.frame, stage / f"{table.name}.csv")
+            for picture in finding.pictures:
+                image = _render(picture, plan.study.time_unit)
+                (stage / f"{picture.name}.png").write_bytes(image)
+                images[picture.name] = base64.b64encode(image).decode()
+            for name, save in finding.files.items():
+                save(stage / name)
+        results["files"] = sorted([PAGE, INDEX, *(path.name for path in stage.iterdir())])
+        (stage / PAGE).write_text(_page(plan, results, images), encoding="utf-8")
+        (stage / INDEX).write_text(json.dumps(results, indent=1, allow_nan=False) + "\n")
+    return results
+
+
+def _page(plan: Plan, results: dict[str, Any], images: dict[str, str]) -> str:
+    pages = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    pages.filters["shown"] = shown
+    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    return pages.from_string(source).render(
+        study=plan.study,
+        model=plan.model.describe(),
+        findings=plan.findings,
+        results=results,
+        images=images,
+    )
+
+
+def _render(picture: Picture, time_unit: str | None) -> bytes:
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    from jaxepi.plots.canvas import plain
+
+    image = io.BytesIO()
+    # The user's own matplotlibrc might hand labels to LaTeX.
+    with style.context(["default", {"font.size": 11}]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+        figure = Figure(figsize=(5.6, 3.7), layout="constrained")
+        ax = figure.subplots()
+        ax.spines[["top", "right"]].set_visible(False)
+        picture.draw(ax=ax)
+        if time_unit and ax.get_xlabel().lower() == "time":
+            ax.set_xlabel(f"{ax.get_xlabel()} ({plain(time_unit)})")
+        figure.savefig(image, format="png", dpi=160, metadata={"Software": None})
+    return image.getvalue()

@@ -1,0 +1,1 @@
+"""Study files: reading one, checking it, and doing the work that it asks for."""

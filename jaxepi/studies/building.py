@@ -1,0 +1,122 @@
+"""From the tables of a study file to a model, its parameters and the data."""
+
+import inspect
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import jaxepi
+from jaxepi.contacts.distributions import Contacts, Empirical
+from jaxepi.contacts.groups import ByGroup, Groups
+from jaxepi.declaration.immunity import immunise
+from jaxepi.declaration.model import Model
+from jaxepi.inference.observations import Observations
+from jaxepi.studies.mistakes import StudyError, at
+from jaxepi.studies.model_schema import MixingOfGraph, Part
+from jaxepi.studies.schema import Study
+from jaxepi.studies.values import numbered
+
+_PLAIN_TABLES = ("where", "by")
+
+
+class Folder:
+    """The folder of a study file, and the files that have been read from it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.inputs: dict[str, Path] = {}
+
+    def locate(self, name: str) -> Path:
+        return self.path / Path(name.replace("\\", "/")).expanduser()
+
+    def find(self, name: str, key: str) -> Path:
+        path = self.locate(name)
+        if not path.is_file():
+            raise StudyError(key, f"There is no file {path}. Paths are relative to the study file.")
+        self.inputs[name] = path
+        return path
+
+
+def build_model(study: Study, folder: Folder) -> tuple[Model, Any]:
+    """The model, and the graph if its degrees come from one."""
+    contacts, graph = _contacts(study, folder)
+    declared = study.model
+    if declared.flows is None:
+        model = _named_model(study, contacts)
+    else:
+        for key in declared.options("flows", "network"):
+            raise StudyError(f"model.{key}", "It belongs in an infection flow. Move it there.")
+        flows = [make(flow, key) for key, flow in numbered("model.flows", declared.flows)]
+        network = make(declared.network, "model.network", contacts)
+        with at("model.flows"):
+            model = Model(flows, network)
+    for key, strategy in numbered("immunisation", study.immunisation):
+        model = immunise(model, make(strategy, key))
+    return model, graph
+
+
+def build_parameters(study: Study) -> dict[str, Any]:
+    return {
+        name: make(value, f"parameters.{name}") if isinstance(value, Part) else value
+        for name, value in study.parameters.items()
+    }
+
+
+def read_data(study: Study, folder: Folder) -> list[Observations]:
+    return [_read(series, key, folder) for key, series in numbered("data", study.data)]
+
+
+def make(part: Part, key: str, *first: Any) -> Any:
+    with at(key):
+        return attrgetter(part.makes)(jaxepi)(*first, **_arguments(part.options("file")))
+
+
+def _read(part: Part, key: str, folder: Folder) -> Any:
+    file = getattr(part, "file", None)
+    return make(part, key, *([] if file is None else [folder.find(file, f"{key}.file")]))
+
+
+def _arguments(options: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: ByGroup(**value) if isinstance(value, dict) and name not in _PLAIN_TABLES else value
+        for name, value in options.items()
+    }
+
+
+def _named_model(study: Study, contacts: Contacts) -> Model:
+    declare, options = getattr(jaxepi.models, str(study.model.name)), study.model.options("name")
+    for key in options.keys() - inspect.signature(declare).parameters.keys():
+        raise StudyError(
+            f"model.{key}", f"{study.model.name} does not take it. Declare the model with `flows`."
+        )
+    with at("model"):
+        return declare(contacts, **_arguments(options))
+
+
+def _contacts(study: Study, folder: Folder) -> tuple[Contacts, Any]:
+    if study.degrees is None:
+        return _groups(study, folder), None
+    degrees, graph = _degrees(study.degrees, "degrees", folder)
+    if study.mixing is None:
+        return degrees, graph
+    if not isinstance(study.mixing, MixingOfGraph):
+        return make(study.mixing, "mixing", degrees), graph
+    if graph is None:
+        raise StudyError("mixing.type", 'There is no graph. Give [degrees] type = "graph".')
+    return make(study.mixing, "mixing", graph), graph
+
+
+def _degrees(part: Part, key: str, folder: Folder) -> tuple[Any, Any]:
+    made = _read(part, key, folder)
+    return (made, None) if isinstance(made, Contacts) else (Empirical.from_graph(made), made)
+
+
+def _groups(study: Study, folder: Folder) -> Groups:
+    groups = study.groups.items()
+    degrees = {n: _degrees(group.degrees, f"groups.{n}.degrees", folder)[0] for n, group in groups}
+    with at("groups"):
+        return Groups(
+            degrees,
+            partners={name: group.partners for name, group in groups},
+            sizes={name: group.size for name, group in groups},
+        )

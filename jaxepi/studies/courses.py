@@ -1,0 +1,102 @@
+"""The steps that follow the model over time."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxepi
+from jaxepi.numerics.verdict import SolveError
+from jaxepi.solving.simulate import read_times, simulate
+from jaxepi.solving.trajectory import Trajectory
+from jaxepi.studies.findings import Finding, Picture, Tabulation, plot, shown, with_interval
+from jaxepi.studies.mistakes import StudyError, at
+from jaxepi.studies.plan import Plan, Step
+
+
+def steps(plan: Plan) -> Iterator[Step]:
+    study = plan.study
+    if study.simulation is None:
+        return
+    if study.initial is None:
+        raise StudyError(
+            "simulation.initial", "Missing. Give the infectious share at the start, such as 0.01."
+        )
+    with at("simulation.times"):
+        read_times(study.simulation.times)
+    plan.need(study.initial, "simulation.initial")
+    # First guesses may defeat the solver where the fitted values will not.
+    with at("simulation"), suppress(SolveError):
+        _solve(plan)
+    yield Step("simulation", "The simulation", partial(_simulation, plan))
+    if study.stochastic is None:
+        return
+    if plan.graph is None:
+        raise StudyError("stochastic", 'It needs a graph. Give [degrees] type = "graph".')
+    with at("stochastic"):
+        times = study.simulation.times[:1]
+        jaxepi.simulate_stochastic(
+            plan.model, plan.params, plan.graph, times, study.initial, runs=1
+        )
+    yield Step("stochastic", "The random process", partial(_stochastic, plan, study.stochastic))
+
+
+def _solve(plan: Plan) -> Trajectory:
+    wanted: Any = plan.study.simulation
+    return simulate(plan.model, plan.params, wanted.times, plan.study.initial, rtol=wanted.rtol)
+
+
+def _simulation(plan: Plan) -> Finding:
+    run = _solve(plan)
+    times, prevalence = np.asarray(run.times), np.asarray(run.prevalence)
+    values = {
+        "peak_prevalence": prevalence.max(),
+        "peak_time": times[prevalence.argmax()],
+        "final_prevalence": prevalence[-1],
+        "cumulative_incidence": np.asarray(run.cumulative_incidence)[-1],
+    }
+    peak, when, last, infections = map(shown, values.values())
+    unit = "people" if plan.model.network.counts_heads else "per site"
+    facts = {
+        "Highest prevalence": f"{peak}, at time {when}",
+        f"Prevalence at time {shown(times[-1])}": last,
+        "Infections by then": f"{infections} {unit}",
+    }
+    tables = [Tabulation("simulation", run.to_pandas().reset_index(allow_duplicates=True))]
+    pictures = [
+        Picture("simulation", "The compartments over time", plot("trajectory", run)),
+        Picture("simulation-prevalence", "Prevalence", plot("trajectory", run, "prevalence")),
+    ]
+    if plan.model.class_count > 1:
+        pictures[1] = Picture("simulation-degrees", "Prevalence by degree", plot("by_degree", run))
+    return Finding("simulation", "Simulation", facts, values, tables, pictures)
+
+
+def _stochastic(plan: Plan, wanted: Any) -> Finding:
+    mean_field = _solve(plan)
+    times = np.asarray(mean_field.times)
+    runs = jaxepi.simulate_stochastic(
+        plan.model, plan.params, plan.graph, times, plan.study.initial, wanted.runs, wanted.seed
+    )
+    lower, median, upper = runs.quantiles()
+    frame = pd.DataFrame(
+        dict(time=times, mean=runs.prevalence.mean(axis=0), lower=lower, median=median, upper=upper)
+    ).assign(extinct=runs.extinction_probability, mean_field=np.asarray(mean_field.prevalence))
+    last = frame.iloc[-1]
+    facts = {
+        "Runs": f"{wanted.runs:,}, on {runs.sites:,} nodes",
+        "Mean prevalence at the end": with_interval(last["mean"], (lower[-1], upper[-1])),
+        "In the mean field": shown(last["mean_field"]),
+        "Extinct by the end": f"{last['extinct']:.1%} of runs",
+    }
+
+    def draw(ax: Any) -> None:
+        runs.plot(ax)
+        plot("trajectory", mean_field, "prevalence", label="mean field", linestyle="--")(ax=ax)
+
+    caption = "The mean of the runs, with bands that hold 50% and 95% of them"
+    tables, pictures = [Tabulation("stochastic", frame)], [Picture("stochastic", caption, draw)]
+    return Finding("stochastic", "Random process", facts, last.to_dict(), tables, pictures)

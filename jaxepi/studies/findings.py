@@ -1,0 +1,79 @@
+"""What a study found, in the one form that the page, the terminal and the files all show."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+
+class Tabulation(NamedTuple):
+    """Saved as `name`.csv. One with a caption is also shown."""
+
+    name: str
+    frame: pd.DataFrame
+    caption: str | None = None
+
+
+class Picture(NamedTuple):
+    """Saved as `name`.png. `draw` is given matplotlib axes, as `ax`."""
+
+    name: str
+    caption: str
+    draw: Callable[..., Any]
+
+
+@dataclass
+class Finding:
+    """One part of the results.
+
+    Attributes:
+        name: Its key in the JSON.
+        title: Its heading.
+        facts: The main figures as text, by label.
+        values: The same for programs.
+        files: By name, a function that saves each further file to a path.
+        remarks: Sentences that go with them.
+        warnings: What a reader must know before relying on it.
+        is_complete: False if a fit did not converge or some points failed.
+    """
+
+    name: str
+    title: str
+    facts: dict[str, str] = field(default_factory=dict)
+    values: dict[str, Any] = field(default_factory=dict)
+    tables: list[Tabulation] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+    files: dict[str, Callable[[Path], Any]] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    is_complete: bool = True
+
+
+def plot(name: str, *arguments: Any, **options: Any) -> Callable[..., Any]:
+    """One of `jaxepi.plots`, put off so that matplotlib is loaded only if it is drawn."""
+
+    def draw(ax: Any) -> Any:
+        from jaxepi import plots
+
+        return getattr(plots, name)(*arguments, ax=ax, **options)
+
+    return draw
+
+
+def shown(value: Any) -> str:
+    """A cell as people read it: numbers to four figures."""
+    if isinstance(value, str):
+        return value
+    if value is None or pd.isna(value):
+        return "–"
+    if pd.api.types.is_bool(value):
+        return "yes" if value else "no"
+    if pd.api.types.is_integer(value) or 1e4 <= abs(value) < 1e9:
+        return f"{float(value):,.0f}"
+    return f"{float(value):.4g}"
+
+
+def with_interval(value: Any, interval: Any) -> str:
+    return f"{shown(value)} (95% interval {shown(interval[0])} to {shown(interval[1])})"

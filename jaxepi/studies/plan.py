@@ -1,0 +1,75 @@
+"""A study that has been read and built, and the steps that it asks for."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from jaxepi.declaration.model import Model
+from jaxepi.inference.observations import Observations
+from jaxepi.quantities.parameters import check_known
+from jaxepi.quantities.schedules import Schedule
+from jaxepi.solving.initial import initial_names, read_initial
+from jaxepi.studies.building import Folder
+from jaxepi.studies.findings import Finding
+from jaxepi.studies.mistakes import StudyError, at
+from jaxepi.studies.schema import Study
+
+
+@dataclass
+class Plan:
+    """Everything that the steps share.
+
+    Attributes:
+        graph: The networkx graph that the degrees come from, if any.
+        params: The parameters' values. Once a fit has run, they include its estimates.
+        scheduler: The address of a Dask scheduler, which only the command line can give.
+        start: The time at which the fit starts, or else the simulation.
+        used: The names in `params` that something reads.
+        findings: Those of the steps done so far, by name.
+    """
+
+    study: Study
+    folder: Folder
+    model: Model
+    graph: Any
+    params: dict[str, Any]
+    scheduler: str | None = None
+    start: float = 0.0
+    observations: list[Observations] = field(default_factory=list)
+    used: set[str] = field(default_factory=set)
+    findings: dict[str, Finding] = field(default_factory=dict)
+
+    @property
+    def time(self) -> float | None:
+        """When rates are held for R0 and equilibria, if they change at all."""
+        if not self.model.varying_in_time(self.model.prepare(self.params)):
+            return None
+        given = self.study.reference_time
+        return self.start if given is None else given
+
+    def need(self, initial: Any, key: str) -> tuple[str, ...]:
+        """Check that the model, and `initial` if given, have their parameters. Returns those."""
+        with at(key):
+            also = () if initial is None else initial_names(read_initial(self.model, initial))
+            names = tuple(self.model.prepare(self.params, also))
+        self.used.update(names)
+        return names
+
+    def check_varied(self, names: Iterable[str], key: str, initial: Any = None) -> None:
+        """Refuse to vary what nothing uses, or what is not one number."""
+        for name in names:
+            with at(key):
+                check_known(name, self.need(initial, key), "parameter")
+            if isinstance(self.params[name], Schedule):
+                raise StudyError(
+                    key, f"{name} is a schedule. Give one of its entries a name, and vary that."
+                )
+
+
+class Step(NamedTuple):
+    """One piece of work. Its `key` takes the blame for a ValueError."""
+
+    key: str
+    label: str
+    run: Callable[[], Finding]
+    draws_progress: bool = False

@@ -1,0 +1,170 @@
+"""The kinds of value that a study file holds, each with a message for when it is wrong."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    model_validator,
+)
+
+from jaxepi.studies.formulas import read_number, read_quantity
+from jaxepi.studies.mistakes import StudyError, as_written, nearest
+
+_MOST_POINTS = 10_000_000
+
+
+class Table(BaseModel):
+    """A table of a study file. A required key's description completes the sentence "Give ..."."""
+
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
+        for key in given:
+            if key not in fields:
+                hint, valid = nearest(key, fields), ", ".join(fields)
+                raise StudyError(key, f"Unknown key.{hint} The keys here are: {valid}.")
+        for key, field in fields.items():
+            if field.is_required() and key not in given:
+                raise StudyError(key, f"Missing. Give {field.description}.")
+        return given
+
+    def options(self, *besides: str) -> dict[str, Any]:
+        """The keys that were written, as arguments. The library supplies the other defaults."""
+        return {name: value for name, value in self if name in self.model_fields_set - {*besides}}
+
+
+def needed(what: str, **options: Any) -> Any:
+    return Field(description=what, **options)
+
+
+def by_type(**tables: type[Table]) -> PlainValidator:
+    """Read a table whose `type` says which other keys it has."""
+
+    def choose(given: Any) -> Table:
+        choices = f"one of: {', '.join(tables)}"
+        if not isinstance(given, dict):
+            raise ValueError(
+                f"{as_written(given)} is not a table. Give one with a type, {choices}."
+            )
+        if "type" not in given:
+            raise StudyError("type", f"Missing. Give {choices}.")
+        name = given["type"]
+        if not isinstance(name, str) or name not in tables:
+            hint = nearest(str(name), tables)
+            raise StudyError("type", f"{as_written(name)} is unknown.{hint} Give {choices}.")
+        return tables[name].model_validate({k: v for k, v in given.items() if k != "type"})
+
+    return PlainValidator(choose)
+
+
+def numbered(key: str, entries: list[Any]) -> Iterator[tuple[str, Any]]:
+    """Each entry of a list, with its key as messages show it."""
+    for position, entry in enumerate(entries, start=1):
+        yield (key if len(entries) == 1 else f"{key}[{position}]"), entry
+
+
+def _scalar(given: Any, expected: str) -> float | str:
+    if type(given) not in (int, float, str):
+        raise ValueError(f"{as_written(given)} does not fit here. Give {expected}.")
+    if not isinstance(given, str) and not abs(given) < 1e308:
+        raise ValueError(f"{as_written(given)} is not a finite number. Give one.")
+    return given if isinstance(given, str) else float(given)
+
+
+def number(given: Any) -> float:
+    return read_number(_scalar(given, "a number"))
+
+
+def _quantity(given: Any) -> Any:
+    return read_quantity(_scalar(given, "a number, a parameter's name or a formula"))
+
+
+def _number_or_name(given: Any) -> float | str:
+    value = read_quantity(_scalar(given, "a number or a parameter's name"))
+    if not isinstance(value, float | str):
+        raise ValueError(f"{given!r} is a formula. Give a number or one parameter's name.")
+    return value
+
+
+def quantity_or_table(given: Any) -> Any:
+    if not isinstance(given, dict):
+        return _quantity(given)
+    read = {}
+    for name, value in given.items():
+        try:
+            read[name] = _quantity(value)
+        except ValueError as error:
+            raise StudyError(name, str(error)) from None
+    return read
+
+
+def _bounds(given: Any) -> tuple[float, float]:
+    if not isinstance(given, list) or len(given) != 2:
+        raise ValueError(f"{as_written(given)} is not a range. Write it as [low, high].")
+    low, high = (end if end in (-np.inf, np.inf) else number(end) for end in given)
+    if not low < high:
+        raise ValueError(f"{as_written(given)} is an empty range. Give the lower end first.")
+    return low, high
+
+
+def _finite(bounds: tuple[float, float]) -> tuple[float, float]:
+    if not np.isfinite(bounds).all():
+        raise ValueError("The range is endless. Give two finite ends.")
+    return bounds
+
+
+Number = Annotated[float, PlainValidator(number)]
+NumberOrName = Annotated[Any, PlainValidator(_number_or_name)]
+Quantity = Annotated[Any, PlainValidator(_quantity)]
+# A table gives a quantity for each group, or for each compartment.
+Quantities = Annotated[Any, PlainValidator(quantity_or_table)]
+Bounds = Annotated[tuple[float, float], PlainValidator(_bounds)]
+Range = Annotated[Bounds, AfterValidator(_finite)]
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
+Count = Annotated[int, Field(ge=1, le=_MOST_POINTS)]
+# Lets one entry stand for a list of one: `[data]` for `[[data]]`, or "r0" for ["r0"].
+OneOrMore = BeforeValidator(lambda given: given if isinstance(given, list) else [given])
+Names = Annotated[list[str], OneOrMore]
+
+
+class _Spaced(Table):
+    first: Number = needed("the first value", alias="from")
+    last: Number = needed("the last value", alias="to")
+    count: Count = needed("the number of values")
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _check_ends(self) -> Self:
+        if self.log and min(self.first, self.last) <= 0:
+            raise StudyError("log", "A logarithmic scale cannot reach 0. Give ends above 0.")
+        if self.first == self.last and self.count > 1:
+            raise StudyError("to", "It equals `from`. Give two different ends.")
+        return self
+
+
+def _values(given: Any) -> np.ndarray:
+    if isinstance(given, dict):
+        spaced = _Spaced.model_validate(given)
+        space = np.geomspace if spaced.log else np.linspace
+        return space(spaced.first, spaced.last, spaced.count)
+    if not isinstance(given, list) or not given:
+        raise ValueError(
+            f"{as_written(given)} does not fit here. Give a list of numbers, or "
+            "{ from = 0, to = 10, count = 11 }."
+        )
+    return np.array([number(value) for value in given])
+
+
+Values = Annotated[Any, PlainValidator(_values)]
