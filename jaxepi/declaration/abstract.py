@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -63,6 +63,11 @@ class AbstractModel(eqx.Module):
         return None
 
     @property
+    def people(self) -> tuple[str, ...]:
+        """The compartments that make up the population; vectors, for one, do not."""
+        return self.compartments
+
+    @property
     @abc.abstractmethod
     def feeders(self) -> Bool[np.ndarray, "compartment compartment"] | None:
         """`[i, j]`: whether compartment j can fill compartment i, while infection is rare.
@@ -73,6 +78,10 @@ class AbstractModel(eqx.Module):
     @abc.abstractmethod
     def bind(self, params: Params, moment: Moment) -> "Equations":
         """The equations, for the result of `prepare`."""
+
+    @abc.abstractmethod
+    def with_immunity(self, strategy: Any) -> Self:
+        """The same model, with one more strategy of immunisation."""
 
     @abc.abstractmethod
     def describe(self) -> Description:
@@ -174,7 +183,8 @@ class Equations(abc.ABC):
 
     def amount(self, state: State, compartments: Iterable[str] | None = None) -> Scalar:
         """How much of the population is in the compartments; by default, in any."""
-        if compartments is not None:
+        compartments = self.model.people if compartments is None else compartments
+        if compartments != self.model.compartments:
             state = pick(state, self.model.rows(compartments))
         return jnp.sum(state * self.weights)
 

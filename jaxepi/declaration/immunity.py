@@ -1,7 +1,8 @@
 """Immunisation: which share of each degree class is protected from infection."""
 
 import abc
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Iterable
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,10 +12,11 @@ from jaxtyping import Array
 from jaxepi.contacts.calls import as_call
 from jaxepi.contacts.distributions import ByDegree
 from jaxepi.declaration.abstract import AbstractModel, check_is_model
+from jaxepi.declaration.rates import slot_value
 from jaxepi.numerics.newton import attracting_root
-from jaxepi.numerics.settings import machine_epsilon
+from jaxepi.numerics.settings import machine_epsilon, negligible_rate
 from jaxepi.numerics.small import ratio
-from jaxepi.quantities.quantity import Quantity, QuantityLike, Slot, as_quantity
+from jaxepi.quantities.quantity import Quantity, QuantityLike, Scope, Slot, as_quantity
 
 M = TypeVar("M", bound=AbstractModel)
 
@@ -64,13 +66,17 @@ class Targeted(Strategy):
     """Immunise from the highest degree down, with a fraction of the degree at the boundary."""
 
     def _protected(self, coverage: Array, degrees: ByDegree, people: ByDegree) -> Array:
+        # Dividing by the weight of a far tail would overflow in the derivative.
+        people = jnp.where(people > negligible_rate(), people, 0)
         # Groups repeat degrees, and classes of one degree are treated alike.
         order = jnp.argsort(-degrees)
         ranked, reached = -degrees[order], jnp.append(0, jnp.cumsum(people[order]))
         above = reached[jnp.searchsorted(ranked, -degrees, side="left")]
         through = reached[jnp.searchsorted(ranked, -degrees, side="right")]
-        partial = jnp.where(coverage < above, 0, ratio(coverage - above, through - above))
-        return jnp.where(((coverage >= through) & (coverage > 0)) | (coverage >= 1), 1, partial)
+        is_covered = ((coverage >= through) & (coverage > 0)) | (coverage >= 1)
+        is_boundary = (above <= coverage) & (coverage < through) & ~is_covered
+        fraction = (coverage - above) / jnp.where(is_boundary, through - above, 1)
+        return jnp.where(is_boundary, fraction, is_covered)
 
 
 class Acquaintance(Strategy):
@@ -102,8 +108,21 @@ class Acquaintance(Strategy):
         log_effort, _ = attracting_root(shortfall, lax.stop_gradient(start))
         # At no coverage the first-order term is kept, so that the gradient there is right.
         at_none = coverage * ratio(degrees, jnp.sum(degrees * people))
-        at_ends = jnp.where(reached > 0, 1.0, at_none)
+        isolated = jnp.sum(jnp.where(degrees > 0, 0, people))
+        left_over = jnp.clip(1 - ratio(1 - coverage, isolated), 0, 1)
+        at_ends = jnp.where(degrees > 0, jnp.where(reached > 0, 1.0, at_none), left_over)
         return jnp.where(is_partial, -jnp.expm1(-jnp.exp(log_effort) * degrees), at_ends)
+
+
+def unprotected_share(
+    strategies: Iterable[Strategy], scope: Scope, degrees: ByDegree, people: ByDegree
+) -> Array:
+    """The share of each class that no strategy reaches, given the disease-free `people`."""
+    unprotected = jnp.ones(())
+    for strategy in strategies:
+        coverage = slot_value(strategy.slot(), scope, len(degrees))
+        unprotected *= 1 - strategy.protected(coverage, degrees, people / people.sum())
+    return unprotected
 
 
 def immunise(model: M, strategy: Strategy) -> M:
@@ -122,5 +141,4 @@ def immunise(model: M, strategy: Strategy) -> M:
             f"strategy is {strategy!r}; give Proportional(coverage), Targeted(coverage) or "
             "Acquaintance(coverage)."
         )
-    extendable: Any = model
-    return extendable.with_immunity(strategy)
+    return model.with_immunity(strategy)

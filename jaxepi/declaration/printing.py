@@ -1,6 +1,6 @@
 """A model's flows and equations, for a terminal, a notebook or a web page."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxepi.contacts.distributions import DegreeDistribution
 from jaxepi.declaration.flows import Death, Flow, Infection
@@ -83,14 +83,16 @@ class Description(NamedTuple):
         return "\\begin{aligned}\n" + " \\\\\n".join([*arrows, *lines]) + "\n\\end{aligned}"
 
 
+def facts_of(model: Any, own: dict[str, str]) -> dict[str, str]:
+    immunised = {"immunised": ", then ".join(map(repr, model.immunity))} if model.immunity else {}
+    return {**own, **immunised, "parameters": ", ".join(model.parameters) or "none"}
+
+
 def describe_flows(model: "Model") -> Description:
     writer = _Writer(model)
-    facts = {"network": repr(model.network)}
-    if model.immunity:
-        facts["immunised"] = ", then ".join(map(repr, model.immunity))
     return Description(
         heading=f"Model of {', '.join(model.compartments)}",
-        facts={**facts, "parameters": ", ".join(model.parameters) or "none"},
+        facts=facts_of(model, {"network": repr(model.network)}),
         flows=[
             FlowLine(type(flow).__name__.lower(), flow.source, flow.target, rate)
             for flow, rate in zip(model.flows, writer.rates, strict=True)
