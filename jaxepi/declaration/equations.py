@@ -18,6 +18,7 @@ from jaxepi.contacts.groups import CLASS_GROUPS
 from jaxepi.declaration import invasion, seeding, steady
 from jaxepi.declaration.abstract import Equations, Invasion, Scalar, State, SteadyProblem
 from jaxepi.declaration.flows import Death, Flow, Infection
+from jaxepi.declaration.immunity import unprotected_share
 from jaxepi.declaration.rates import Rates, demographic_names, evaluate_rates, own_slots, slot_value
 from jaxepi.numerics.operators import Banded, BandedPlusLowRank, along_each
 from jaxepi.numerics.small import combine, total
@@ -211,11 +212,7 @@ class NetworkEquations(Equations):
             ranks = any(strategy.ranks_by_degree for strategy in self.model.immunity)
             if ranks and not self.model.network.is_always_full:
                 people = total(self.disease_free()[0]) * self.weights
-            unprotected = jnp.ones(())
-            for strategy in self.model.immunity:
-                coverage = slot_value(strategy.slot(), self.scope, self.model.class_count)
-                unprotected *= 1 - strategy.protected(coverage, self.degrees, people / people.sum())
-            return unprotected
+            return unprotected_share(self.model.immunity, self.scope, self.degrees, people)
 
         names = (*names_in(s.slot() for s in self.model.immunity), *demographic_names(self.model))
         return self.scope.once("immunity", names, compute)

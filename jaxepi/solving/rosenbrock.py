@@ -125,7 +125,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         return y1, error, dict(y0=y0, y1=y1, bulges=bulges), None, diffrax.RESULTS.successful
 
     def _stages(self, terms: Any, t0: Array, size: Array, y0: PyTree, args: PyTree) -> PyTree:
-        """Scaled by the step size, never divided by it, so that a step of size 0 has derivatives."""
+        """Scaled by the step size, never divided by it, so a step of size 0 has derivatives."""
         solve = self.resolvent(t0, y0, args, GAMMA * size)
         drift = None
         if not self.is_autonomous:

@@ -170,5 +170,6 @@ def _trajectory(
         weights=weights,
         compartments=model.compartments,
         infectious=model.infectious,
+        people=model.people,
         groups=model.class_groups,
     )

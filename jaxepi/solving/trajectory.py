@@ -41,17 +41,18 @@ class Trajectory(eqx.Module):
     weights: Float[Array, "#time degree"]
     compartments: tuple[str, ...] = eqx.field(static=True)
     infectious: tuple[str, ...] = eqx.field(static=True)
+    people: tuple[str, ...] = eqx.field(static=True)
     groups: tuple[str, ...] | None = eqx.field(static=True)
 
     @property
     def degree_distribution(self) -> Float[Array, "time degree"]:
         """The share of the living in each degree class."""
-        return ratio(self.states.sum(axis=-2) * self.weights, self.population[..., None])
+        return ratio(self._by_degree(self.people) * self.weights, self.population[..., None])
 
     @property
     def prevalence_by_degree(self) -> Float[Array, "time degree"]:
         """The infectious share of the living within each degree class."""
-        return ratio(self._by_degree(self.infectious), self.states.sum(axis=-2))
+        return ratio(self._by_degree(self.infectious), self._by_degree(self.people))
 
     def amount(self, *compartments: str, group: str | None = None) -> Float[Array, " time"]:
         """How much of `population` is in the compartments (by default, any) and the group."""
@@ -59,7 +60,7 @@ class Trajectory(eqx.Module):
         if group is not None:
             check_known(group, dict.fromkeys(self.groups or ()), "group")
             weights = weights * (np.array(self.groups) == group)
-        return jnp.sum(self._by_degree(compartments or self.compartments) * weights, axis=-1)
+        return jnp.sum(self._by_degree(compartments or self.people) * weights, axis=-1)
 
     def to_xarray(self) -> "xr.Dataset":
         import xarray as xr
