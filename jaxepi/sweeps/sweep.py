@@ -69,7 +69,7 @@ def sweep(
 
     Returns:
         A variable for each output, and `ok`, over the grid's names (or `point`) and then `time`
-        or `parameter`. With a store, values are read from it as they are used.
+        or `parameter`. A large result in a store is read only as it is used.
 
     Raises:
         ValueError: An argument is wrong, a swept name is unused, or the store holds another sweep.
@@ -104,11 +104,11 @@ def sweep(
         chunks, done = results.resume(workers.run)
 
     tasks = ((chunk, space.take(chunk.numbers)) for chunk in chunks)
-    with _progress(progress, space.size, done) as advance:
-        with contextlib.closing(workers.run(tasks)) as finished_chunks:
-            for finished in finished_chunks:
-                results.write(finished)
-                advance(finished.chunk.size)
+    running = contextlib.closing(workers.run(tasks))
+    with _progress(progress, space.size, done) as advance, running as finished_chunks:
+        for finished in finished_chunks:
+            results.write(finished)
+            advance(finished.chunk.size)
     dataset = results.dataset()
     if "failures" in dataset.attrs:
         _log.warning(

@@ -1,0 +1,171 @@
+"""`global_sensitivity`."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxepi.declaration.abstract import AbstractModel
+from jaxepi.numerics.settings import machine_epsilon
+from jaxepi.quantities.parameters import Params, check_known
+from jaxepi.sweeps import indices
+from jaxepi.sweeps.designs import (
+    Ranges,
+    latin_hypercube,
+    read_count,
+    read_ranges,
+    scaled,
+    sobol_points,
+    unit_sobol,
+)
+from jaxepi.sweeps.outputs import Slopes, name_of
+from jaxepi.sweeps.ranking import GlobalSensitivity
+from jaxepi.sweeps.sweep import sweep
+
+_SLOPES = "derivatives"
+_SPARE_SAMPLES = 4  # Beyond one for each parameter, a partial correlation needs a few to spare.
+
+
+def global_sensitivity(
+    model: AbstractModel,
+    params: Params,
+    ranges: Ranges,
+    output: str | Callable[..., Any] = "r0",
+    method: Literal["sobol", "prcc", "derivative"] = "sobol",
+    *,
+    samples: int = 1024,
+    seed: int | None = 0,
+    confidence: float = 0.95,
+    on_failure: Literal["raise", "omit"] = "raise",
+    **options: Any,
+) -> GlobalSensitivity:
+    """Rank parameters by how much an output depends on each, over their whole ranges.
+
+    Args:
+        model: The model.
+        params: The parameters that stay fixed.
+        ranges: By name, `(low, high)` for an even spread, or a SciPy distribution. Parameters vary
+            independently.
+        output: Any output of `sweep` that gives one number, or one for each of `times`.
+        method: `"sobol"` shares out the output's variance, and takes `samples` × (parameters + 2)
+            evaluations. `"prcc"` gives partial rank correlations, which have a sign but mislead
+            unless the output is monotonic. `"derivative"` averages exact derivatives, and bounds
+            the total Sobol index of an output without jumps. These two take `samples` evaluations.
+        samples: The size of the design, ideally a power of 2.
+        seed: For the design and the bootstrap intervals.
+        confidence: The level of the intervals.
+        on_failure: Failed points bias every measure, so by default they are an error. `"omit"`
+            leaves their samples out, and the result says how many.
+        **options: For `sweep`: `times`, `initial`, `store`, `client` and the rest.
+
+    Raises:
+        ValueError: An argument is wrong, some points failed, or the output never varies.
+    """
+    distributions = read_ranges(ranges)
+    samples = read_count(samples, "samples", len(distributions) + _SPARE_SAMPLES)
+    _check_options(output, method, confidence, on_failure, distributions)
+    name = name_of(output)
+    outputs: dict[str, Any] = {name: output}
+    if method == "derivative":
+        outputs[_SLOPES] = Slopes(output, tuple(distributions))
+    points = _METHODS[method].design(distributions, samples, seed=seed)
+    evaluations = sweep(model, params, points=points, outputs=outputs, **options)
+
+    values = _by_sample(evaluations, name, samples)
+    usable = np.all(np.isfinite(values), axis=(1, 2))
+    failed = int(np.sum(~np.all(np.isfinite(values), axis=2)))
+    if failed and (on_failure == "raise" or usable.sum() < len(distributions) + _SPARE_SAMPLES):
+        raise ValueError(_failure_message(failed, name, evaluations, on_failure))
+    constant = indices.is_constant(values[usable], machine_epsilon())
+    if constant.all():
+        raise ValueError(
+            f"{name} is {values[usable].flat[0]:.6g} at every point, so there is nothing to rank. "
+            "Widen the ranges, or vary other parameters."
+        )
+    arrays = [each[usable] for each in _arrays(method, values, points, distributions, evaluations)]
+    measures = indices.with_intervals(_METHODS[method].measure, arrays, confidence, seed)
+    table = _table(measures, constant, list(distributions), evaluations[name])
+    return GlobalSensitivity(
+        name, method, table, confidence, evaluations, failed, int(usable.sum())
+    )
+
+
+def _saltelli_points(distributions: Ranges, samples: int, seed: int | None) -> pd.DataFrame:
+    """For each sample: A, then A with each parameter in turn from B, then B. SALib's order."""
+    count = len(distributions)
+    a, b = np.split(unit_sobol(2 * count, samples, seed)[:, None], 2, axis=2)
+    from_b = np.vstack([np.zeros(count), np.eye(count), np.ones(count)])
+    return scaled(distributions, np.where(from_b, b, a).reshape(-1, count))
+
+
+class _Method(NamedTuple):
+    design: Callable[..., pd.DataFrame]
+    measure: Callable[..., indices.Measures]
+
+
+_METHODS = {
+    "sobol": _Method(_saltelli_points, indices.sobol),
+    "prcc": _Method(latin_hypercube, indices.partial_rank_correlations),
+    "derivative": _Method(sobol_points, indices.derivative_measures),
+}
+
+
+def _check_options(
+    output: Any, method: str, confidence: Any, on_failure: str, distributions: Ranges
+) -> None:
+    check_known(method, _METHODS, "method")
+    check_known(on_failure, ("raise", "omit"), "value of on_failure")
+    if not (callable(output) or isinstance(output, str)) or name_of(output) == "elasticities":
+        raise ValueError(f"output is {output!r}; give one name, such as 'r0', or one function.")
+    if not isinstance(confidence, float | np.floating) or not 0 < confidence < 1:
+        raise ValueError(f"confidence is {confidence!r}; give a level between 0 and 1, like 0.95.")
+    for name, distribution in distributions.items():
+        if method == "derivative" and not hasattr(distribution, "pdf"):
+            raise ValueError(f"The range of {name} is discrete; use method='sobol' or 'prcc'.")
+
+
+def _by_sample(evaluations: xr.Dataset, name: str, samples: int) -> np.ndarray:
+    """The output, with the axes (sample, point of that sample, time)."""
+    if name not in evaluations or evaluations[name].dims not in (("point",), ("point", "time")):
+        raise ValueError(f"The output {name} must return one number, or one for each of times.")
+    values = evaluations[name].to_numpy().astype(float)
+    return values.reshape(samples, len(values) // samples, -1)
+
+
+def _arrays(
+    method: str,
+    values: np.ndarray,
+    points: pd.DataFrame,
+    distributions: Ranges,
+    evaluations: xr.Dataset,
+) -> tuple[np.ndarray, ...]:
+    """The arguments of the method's measure."""
+    if method == "sobol":
+        return (values,)
+    if method == "prcc":
+        return points.to_numpy(), values[:, 0]
+    densities = np.transpose([spread.pdf(points[name]) for name, spread in distributions.items()])
+    slopes = evaluations[_SLOPES].to_numpy().astype(float).reshape(len(points), -1, points.shape[1])
+    return points.to_numpy(), densities, values[:, 0], slopes.swapaxes(1, 2)
+
+
+def _table(
+    measures: indices.Measures, constant: np.ndarray, names: list[str], output: xr.DataArray
+) -> xr.Dataset:
+    masked = {
+        measure: (("parameter", "time"), np.where(constant, np.nan, values))
+        for measure, values in measures.items()
+    }
+    table = xr.Dataset(masked, {"parameter": names})
+    return table.assign_coords(time=output["time"]) if output.ndim > 1 else table.isel(time=0)
+
+
+def _failure_message(failed: int, name: str, evaluations: xr.Dataset, on_failure: str) -> str:
+    causes = evaluations.attrs.get("failures", f"{name} is infinite.")
+    remedy = ", or give on_failure='omit' to leave them out" if on_failure == "raise" else ""
+    return (
+        f"{failed:,} of {evaluations.sizes['point']:,} points gave no finite {name}. Narrow the "
+        f"ranges{remedy}.\n{causes}"
+    )
