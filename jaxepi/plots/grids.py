@@ -7,14 +7,15 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.collections import QuadMesh
 from matplotlib.patches import Patch
-from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from jaxepi.plots.canvas import R0, axes, output_label, plain
 from jaxepi.quantities.parameters import check_known
 
 _FAILED = "#d9d9d9"
+_LUMINANCE = (0.3, 0.59, 0.11)  # Of red, green and blue.
 
 
 def heat_map(
@@ -44,9 +45,9 @@ def heat_map(
     ax = axes(ax)
     (across, x_edges), (up, y_edges) = _lay_out(ax.xaxis, plane[x]), _lay_out(ax.yaxis, plane[y])
     values = plane.to_numpy().astype(float)
-    _colour(ax, x_edges, y_edges, values, output_label(plane.name), style)
+    mesh = _colour(ax, x_edges, y_edges, values, output_label(plane.name), style)
     if "r0" in sweep and set(sweep["r0"].squeeze().dims) == {x, y}:
-        _mark_threshold(ax, across, up, _plane(sweep, "r0", x, y).to_numpy())
+        _mark_threshold(ax, across, up, _plane(sweep, "r0", x, y).to_numpy(), mesh)
     if failed := np.isnan(values).sum():
         ax.legend(handles=[Patch(color=_FAILED, label=f"{failed} failed")], fontsize="small")
     ax.set(xlabel=plain(x), ylabel=plain(y))
@@ -116,7 +117,7 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 
 def _colour(
     ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, style: dict[str, Any]
-) -> None:
+) -> QuadMesh:
     # matplotlib would paint an infinite R0 as it paints a failure.
     finite = values[np.isfinite(values)]
     shown = np.clip(values, finite.min(), finite.max()) if finite.size else np.sign(values)
@@ -124,13 +125,13 @@ def _colour(
     mesh = ax.pcolormesh(x, y, shown, **{"rasterized": True, **style, "cmap": colours})
     extend = "max" if np.isposinf(values).any() else None
     ax.figure.colorbar(mesh, ax=ax, label=label, extend=extend)
+    return mesh
 
 
-def _mark_threshold(ax: Axes, x: np.ndarray, y: np.ndarray, r0: np.ndarray) -> None:
+def _mark_threshold(ax: Axes, x: np.ndarray, y: np.ndarray, r0: np.ndarray, mesh: QuadMesh) -> None:
     if not ((r0 < 1).any() and (r0 > 1).any()):
         return
-    outline = [withStroke(linewidth=2.8, foreground="black", alpha=0.6)]
-    line = ax.contour(x, y, np.minimum(r0, 1e30), [1], colors="white", linewidths=1.4)
-    line.set_path_effects(outline)
-    for text in ax.clabel(line, fmt={1: f"{R0} = 1"}, use_clabeltext=True):
-        text.set_path_effects(outline)
+    beneath = mesh.to_rgba(np.ma.ravel(mesh.get_array()))[np.nanargmin(np.abs(r0 - 1))]
+    ink = "black" if np.dot(beneath[:3], _LUMINANCE) > 0.5 else "white"
+    line = ax.contour(x, y, np.minimum(r0, 1e30), [1], colors=ink, linewidths=1.4)
+    ax.clabel(line, fmt={1: f"{R0} = 1"}, use_clabeltext=True)
