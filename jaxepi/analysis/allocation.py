@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi.analysis.final_size import read_outbreak, solve_final_size
-from jaxepi.analysis.frozen import answer, freeze, read_frozen
+from jaxepi.analysis.frozen import answer, by_class, freeze, read_frozen
 from jaxepi.analysis.knapsack import Knapsack, Trial
 from jaxepi.analysis.reproduction import solve_r0
 from jaxepi.analysis.sensitivity import steady_output
@@ -186,7 +186,7 @@ def _standard_allocations(
     model: AbstractModel, params: Params, time: ArrayLike, budget: Scalar
 ) -> tuple[Array, Array, Array, Verdict]:
     equations, healthy, verdict = freeze(model, params, time)
-    people = jnp.sum(healthy, axis=0) * equations.weights / equations.amount(healthy)
+    people = by_class(equations, healthy, model.people) / equations.amount(healthy)
     shares = [
         strategy(_COVERAGE).protected(budget, equations.degrees, people) * jnp.ones_like(people)
         for strategy in STRATEGIES.values()

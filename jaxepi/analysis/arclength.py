@@ -19,7 +19,7 @@ _MOST_POINTS_OUTSIDE = 150
 
 
 class Local(NamedTuple):
-    """The equations at a point. `height` is what gets plotted, and so should move in small steps."""
+    """The equations at a point. `height` gets plotted, and so should move in small steps."""
 
     residual: np.ndarray
     jacobian: np.ndarray
@@ -124,12 +124,14 @@ class Follower(NamedTuple):
 
     def _correct(self, last: Node, point: np.ndarray, normal: np.ndarray | None) -> Node:
         """Newton's method across `normal`, or at a fixed position if there is none."""
-        epsilon, size = machine_epsilon(), np.inf
+        epsilon, size, error = machine_epsilon(), np.inf, np.inf
         for _ in range(_MOST_CORRECTIONS):
             local = self.evaluate(point)
             if not local.ok:
                 break
-            if size < epsilon**0.5 or np.abs(local.residual).max() < 16 * epsilon:
+            previous, error = error, np.abs(local.residual).max()
+            is_rounding = size < epsilon**0.5 and error > previous / 4
+            if error < epsilon**0.85 or is_rounding:
                 bordered = np.vstack([local.jacobian, last.tangent])
                 tangent = np.linalg.solve(bordered, np.eye(len(point))[-1])
                 return Node(point, tangent / np.linalg.norm(tangent), local)

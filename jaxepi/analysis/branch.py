@@ -76,7 +76,7 @@ class Branch:
             f"Endemic branch {span}: {len(self.values)} points, {np.sum(~self.stable)} unstable, "
             f"prevalence up to {self.prevalence.max():.4g}."
         )
-        findings = [*self._folds(), *self._oscillations(), *self._persistence()]
+        findings = [*self._pieces(), *self._folds(), *self._oscillations(), *self._persistence()]
         return "\n  ".join([heading, *crossings, *findings, *stalls])
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -105,6 +105,11 @@ class Branch:
     def __repr__(self) -> str:
         return self.summary()
 
+    def _pieces(self) -> list[str]:
+        pieces = [self.values[self.segment == index] for index in np.unique(self.segment)]
+        spans = "; ".join(f"{piece.min():.4g} to {piece.max():.4g}" for piece in pieces)
+        return [f"It has {len(pieces)} separate pieces: {spans}."] if len(pieces) > 1 else []
+
     def _folds(self) -> list[str]:
         return [
             f"Fold at {self.name} = {self.values[i]:.7g}, where R0 = {self.r0[i]:.7g} and "
@@ -123,7 +128,8 @@ class Branch:
     def _persistence(self) -> list[str]:
         if not self.persists_below_one:
             return []
-        lowest = np.argmin(self.r0)
+        # Where R0 does not depend on the parameter, the fold is still the point to name.
+        lowest = np.argmin(self.r0 * np.where(self.is_fold, 1 - 1e-6, 1))
         extent = "" if self.is_fold[lowest] else " at least"
         return [
             f"Infection can persist at R0 < 1, down to{extent} R0 = {self.r0[lowest]:.7g} "

@@ -61,7 +61,7 @@ def continuation(
     family = _Family(model, params, time, name, low, high)
     seeds = [family.seed(position) for position in np.linspace(0, 1, _SEEDS)]
     segments = [s for curve in _curves(family, seeds, points) for s in _segments(curve)]
-    return _branch(family, seeds, sorted(segments, key=lambda nodes: _order(nodes[0])))
+    return _branch(family, seeds, _joined(segments))
 
 
 class _Family(NamedTuple):
@@ -162,6 +162,24 @@ def _segments(curve: list[Node]) -> list[list[Node]]:
     return [run if _order(run[0]) <= _order(run[-1]) else run[::-1] for run in runs]
 
 
+def _joined(segments: list[list[Node]]) -> list[list[Node]]:
+    """In order, and joined where they meet at a corner, as they do when a second strain enters."""
+    joined: list[list[Node]] = []
+    for first, *rest in sorted(segments, key=lambda nodes: _order(nodes[0])):
+        end = joined[-1][-1] if joined else None
+        if end and _meet(end, first):
+            corner = end if end.position == 0 else first
+            joined[-1][-1:] = [corner._replace(is_stall=False), *rest]
+        else:
+            joined.append([first, *rest])
+    return joined
+
+
+def _meet(one: Node, other: Node) -> bool:
+    is_beside = abs(one.position - other.position) < machine_epsilon() ** 0.25
+    return is_beside and bool(np.isclose(one.local.height, other.local.height, rtol=1e-3, atol=0))
+
+
 def _order(node: Node) -> tuple[float, float]:
     return node.position, float(node.local.height)
 
@@ -198,6 +216,7 @@ def _thresholds(family: _Family, seeds: list[Node]) -> np.ndarray:
         for left, right in itertools.pairwise(seeds)
         if (left.local.r0 > 1) != (right.local.r0 > 1)
     ]
+    positions += [end.position for end in (seeds[0], seeds[-1]) if end.local.r0 == 1]
     return np.unique([family.value(position) for position in positions])
 
 

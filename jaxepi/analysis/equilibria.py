@@ -73,11 +73,12 @@ class Equilibrium(eqx.Module):
         if not self.ok:
             return "Equilibrium not found, so every value is NaN"
         kind = "Endemic" if self.prevalence > 0 else "Disease-free"
-        return (
-            f"{kind} equilibrium, {'stable' if self.stable else 'unstable'}\n"
-            f"  prevalence  {float(self.prevalence):.6g}\n  incidence   {float(self.incidence):.6g}\n"
-            f"  population  {float(self.population):.6g}\n  R0          {float(self.r0):.6g}"
-        )
+        heading = f"{kind} equilibrium, {'stable' if self.stable else 'unstable'}"
+        labels = ("prevalence", "incidence", "population", "R0")
+        lines = [f"{label:<11} {float(getattr(self, label.lower())):.6g}" for label in labels]
+        if self.prevalence > 0 and self.r0 < 1 - 1e-6:
+            lines.append("Infection persists although R0 < 1; continuation shows how far.")
+        return "\n  ".join([heading, *lines])
 
 
 def equilibrium(
@@ -85,10 +86,10 @@ def equilibrium(
 ) -> Equilibrium:
     """The highest stable endemic state, or else the disease-free one.
 
-    If that is not stable either, the model has no resting point to reach: it cycles, or it is a
-    closed epidemic (see `final_size`). Derivatives come from the implicit function theorem, and it
-    works under `jit` and `vmap`. An endemic state with `r0` below 1 means that two states are
-    stable, so that pushing R0 below 1 does not end the disease.
+    If that is not stable either, the model has no resting point to reach: it cycles, its population
+    dies out, or it is a closed epidemic (see `final_size`). Derivatives come from the implicit
+    function theorem, and it works under `jit` and `vmap`. An endemic state with `r0` below 1 means
+    that two states are stable, so that pushing R0 below 1 does not end the disease.
 
     Args:
         model: The model.

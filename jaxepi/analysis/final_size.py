@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxepi.analysis.frozen import by_class
 from jaxepi.analysis.reproduction import reproduction_number
 from jaxepi.declaration.abstract import AbstractModel, Equations, Scalar, State, check_is_model
 from jaxepi.numerics.linear_map import nan_unless
-from jaxepi.numerics.operators import pick
 from jaxepi.numerics.settings import machine_epsilon
 from jaxepi.numerics.small import ratio
 from jaxepi.numerics.verdict import SolveError, Verdict, require
@@ -35,9 +35,9 @@ def final_size(
 ) -> Array:
     """The share of people who are ever infected in an epidemic that burns out.
 
-    The first cases count. The model is solved from time 0 until nothing more happens, so `Steps`
-    and `Interpolated` schedules act as they do in `simulate`. It is differentiable, and works
-    under `jit` and `vmap`, where it is NaN if the epidemic never ends.
+    The first cases count, and someone infected twice counts twice. The model is solved from time 0
+    until nothing more happens, so `Steps` and `Interpolated` act as they do in `simulate`. It is
+    differentiable, and works under `jit` and `vmap`, where it is NaN if the epidemic never ends.
 
     Args:
         model: The model.
@@ -81,10 +81,12 @@ def solve_final_size(
     """`final_size`, for the results of `read_outbreak`."""
     start = read_initial(model, _VANISHING_SEED) if initial is None else initial
     first, last, state, horizon = _ends(model, screened(params)[0], start)
-    seed = jnp.sum(pick(state, model.rows(model.infected)), axis=0) * first.weights
-    people = jnp.sum(state, axis=0) * first.weights
+    seed = by_class(first, state, [name for name in model.infected if name in model.people])
+    people = by_class(first, state, model.people)
     # Infection below this amount has ended; without one, the solver would follow it down for ever.
-    negligible = lax.stop_gradient(jnp.sum(seed) / jnp.sum(first.weights)) * 1e-14
+    negligible = 1e-14 * lax.stop_gradient(
+        first.amount(state, model.infected) / first.weights.sum()
+    )
     tolerance = Tolerance(machine_epsilon() ** 0.55, negligible)
     times = horizon * jnp.array([0, 0.5, 1])
     run, verdict = solve(model, params, times, start, tolerance, incidence_by_degree)
@@ -102,15 +104,15 @@ def solve_final_size(
 def _ends(
     model: AbstractModel, params: Params, start: Initial
 ) -> tuple[Equations, Equations, State, Scalar]:
-    """The equations at first and after the last break, the first state, and the time to solve for."""
+    """The equations at first and after the last break, the first state, and the last time."""
     schedules, now = schedules_in(params), Moment(jnp.zeros(()))
     first = model.bind(params, now)
     state, _ = initial_state(first, start, {**params, **values_at(schedules, now)})
     settled = jnp.max(jnp.concatenate([jnp.zeros(1), *(s.breaks for s in schedules.values())]))
     last = first.at(Moment(settled))
-    pace = jnp.max(jnp.abs(jnp.stack([e.jacobian(state).diagonal() for e in (first, last)])))
-    # Gain and loss may cancel on the diagonal, as they do at R0 = 1, but not in an empty state.
-    pace = jnp.maximum(pace, jnp.max(jnp.abs(last.jacobian(jnp.zeros_like(state)).diagonal())))
+    # With every compartment occupied, every flow shows on the diagonal.
+    mixed = jnp.broadcast_to(jnp.mean(state, axis=0), state.shape)
+    pace = jnp.max(jnp.abs(jnp.stack([e.jacobian(mixed).diagonal() for e in (first, last)])))
     horizon = 2 * settled + _HORIZON / jnp.where(pace > 0, pace, 1)
     return first, last, state, lax.stop_gradient(horizon)
 

@@ -1,14 +1,16 @@
 """A model held at one time, as the steady-state verbs need it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxepi.contacts.distributions import ByDegree
 from jaxepi.declaration.abstract import AbstractModel, Equations, State, check_is_model
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.operators import pick
+from jaxepi.numerics.verdict import Verdict, is_traced
 from jaxepi.quantities.parameters import Params, check_known, screened
 from jaxepi.quantities.quantity import as_floats
 from jaxepi.quantities.schedules import Moment, Schedule
@@ -36,7 +38,10 @@ def read_frozen(model: AbstractModel, params: Params, time: Any) -> tuple[dict[s
             f"The model changes with time, through {', '.join(varying)}. Give time=, to hold "
             "every rate at its value then."
         )
-    return prepared, as_floats(0.0 if time is None else time, "time")
+    moment = as_floats(0.0 if time is None else time, "time")
+    if moment.ndim or not (is_traced(moment) or np.isfinite(moment)):
+        raise ValueError(f"time is {time!r}; give one finite number, or use jax.vmap for several.")
+    return prepared, moment
 
 
 def read_varied(
@@ -58,10 +63,15 @@ def read_varied(
     return prepared, time
 
 
+def by_class(equations: Equations, state: State, compartments: Iterable[str]) -> ByDegree:
+    """How much of the population each class has in the compartments."""
+    return jnp.sum(pick(state, equations.model.rows(compartments)), axis=0) * equations.weights
+
+
 def answer(
     compute: Callable[..., tuple[Any, Verdict]], model: Any, params: Params, time: Any
 ) -> Any:
-    """Read the arguments, call a compiled `compute`, and raise its verdict where that can be done."""
+    """Read the arguments, call a compiled `compute`, and raise its verdict if it is concrete."""
     params, time = read_frozen(model, params, time)
     result, verdict = compute(model, params, time)
     verdict.throw(params)

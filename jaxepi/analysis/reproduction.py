@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi.analysis.frozen import answer, freeze
@@ -42,10 +43,11 @@ def effective_r(model: AbstractModel, params: Params, trajectory: Any) -> Float[
     rate stayed as they are at that time.
     """
     check_is_model(model)
-    if getattr(trajectory, "compartments", None) != model.compartments or (
-        trajectory.states.shape[-1] != model.class_count
+    shape = np.shape(getattr(trajectory, "states", None))[1:]
+    if shape != (len(model.compartments), model.class_count) or (
+        trajectory.compartments != model.compartments
     ):
-        raise ValueError("trajectory is not one of this model; give the result of simulate.")
+        raise ValueError("trajectory is not one of this model; give one result of simulate.")
     params = model.prepare(params)
     numbers, verdict = _solve_effective_r(model, params, trajectory.times, trajectory.states)
     verdict.throw(params)

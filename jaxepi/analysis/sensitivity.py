@@ -12,7 +12,7 @@ from jaxepi.analysis.frozen import read_frozen
 from jaxepi.analysis.reproduction import solve_growth_rate, solve_r0
 from jaxepi.declaration.abstract import AbstractModel, check_is_model
 from jaxepi.numerics.small import ratio
-from jaxepi.numerics.verdict import Verdict
+from jaxepi.numerics.verdict import Verdict, require
 from jaxepi.quantities.parameters import Params, check_known
 from jaxepi.solving.initial import initial_names, read_initial
 from jaxepi.solving.simulate import read_times, solve
@@ -93,6 +93,9 @@ def solve_derivatives(
 
     differentiate = jax.grad if of in STEADY_OUTPUTS else jax.jacfwd
     slopes, (value, verdict) = differentiate(output, has_aux=True)(params)
+    verdict &= require(
+        jnp.isfinite(value), f"{of} is infinite, as infection never ends, so it has no derivatives."
+    )
     slopes = jax.tree.map(as_elasticity, slopes, params) if relative else slopes
     # Adding 0 turns -0 into 0.
     return value, jax.tree.map(lambda s: jnp.where(verdict.ok, s + 0.0, jnp.nan), slopes), verdict
@@ -115,6 +118,8 @@ def _answer(
         params, setting = read_frozen(model, params, time)
     elif times is None or initial is None:
         raise ValueError(f"The derivatives of {of} need times= and initial=, as for simulate.")
+    elif time is not None:
+        raise ValueError(f"{of} has no use for time; it is reported at each of times.")
     else:
         start = read_initial(model, initial)
         params, setting = model.prepare(params, initial_names(start)), (read_times(times), start)

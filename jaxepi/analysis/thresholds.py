@@ -120,7 +120,7 @@ def _search(r0_at: Callable, start: Scalar, at_start: Scalar, direction: Scalar)
         return chosen._replace(trials=search.trials + 1)
 
     def unfinished(search: _Search) -> Bool[Array, ""]:
-        resolution = epsilon * jnp.maximum(jnp.abs(search.near), epsilon**0.5 * scale)
+        resolution = epsilon * (jnp.abs(search.near) + epsilon**0.5 * jnp.minimum(scale, 1))
         within_reach = jnp.abs(search.near) < _FARTHEST * jnp.maximum(scale, 1)
         is_open = jnp.abs(search.far - search.near) > resolution
         return is_open & within_reach & (search.trials < _MOST_TRIALS) & ~jnp.isnan(at_start)

@@ -1,6 +1,7 @@
 """Schedules: values of a parameter that change with time."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -40,9 +41,14 @@ class Schedule(eqx.Module):
         if self.names:
             raise ValueError(f"This schedule needs {self.names}; call .resolved(params) first.")
         whole = self.resolved({})
+        whole.verdict(type(self).__name__).throw({})
         time = jnp.asarray(time, float_type())
         values = jax.vmap(lambda t: whole.on_piece(whole.piece_at(t), t))(time.ravel())
         return values.reshape(time.shape + values.shape[1:])
+
+    def __repr__(self) -> str:
+        fields = (f"{f.name}={_shown(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(fields)})"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -52,10 +58,12 @@ class Schedule(eqx.Module):
 
     def resolved(self, params: Mapping[str, Any]) -> "Schedule":
         """The same schedule, with numbers from `params` in place of names."""
+        if missing := [name for name in self.names if name not in params]:
+            raise ValueError(f"params has no value for {missing[0]!r}, which {self} names.")
 
         def resolve(field: Any) -> Array:
             if isinstance(field, tuple):
-                return jnp.stack([resolve(entry) for entry in field])
+                return jnp.stack(jnp.broadcast_arrays(*map(resolve, field)))
             return jnp.asarray(params[field.name] if _is_name(field) else field, float_type())
 
         return jax.tree.map(resolve, self, is_leaf=lambda x: isinstance(x, tuple | Parameter))
@@ -100,6 +108,8 @@ class _Tabulated(Schedule):
         return self.times
 
     def verdict(self, name: str) -> Verdict:
+        if self.times.ndim != 1:
+            raise ValueError(f"Each of the times of the schedule {name} must be one number.")
         in_order = jnp.all(jnp.diff(self.times) >= 0)
         return require(
             in_order, f"The times of the schedule {name} must be sorted, earliest first."
@@ -185,6 +195,17 @@ class Seasonal(Schedule):
 
 def _is_name(entry: Any) -> bool:
     return isinstance(entry, Parameter)
+
+
+def _shown(field: Any) -> str:
+    if isinstance(field, tuple):
+        return f"[{', '.join(map(_shown, field))}]"
+    if _is_name(field):
+        return repr(field.name)
+    if not isinstance(field, np.ndarray | jax.Array) or is_traced(field):
+        return repr(field)
+    formatter: Any = {"float": "{:.6g}".format}
+    return np.array2string(np.asarray(field), separator=", ", threshold=12, formatter=formatter)
 
 
 def _single(entry: Any, label: str) -> Any:
