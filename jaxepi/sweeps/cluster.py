@@ -91,8 +91,8 @@ class Cluster:
                     submitted.remove(future)
                     future.release()
         finally:
-            for future in (*submitted, parcel):
-                future.release()
+            for unfinished in (*submitted, parcel):
+                unfinished.release()
 
 
 def sweep_chunk(parcel: Parcel, chunk: Chunk, points: Points, size: int) -> Finished:

@@ -51,12 +51,19 @@ class Devices:
     def run(self, tasks: Iterable[Task]) -> Iterator[Finished]:
         """The next chunk is always under way, so devices never wait for the host or the disk."""
         under_way: deque[tuple] = deque()
-        for chunk, points in tasks:
-            under_way.append((chunk, points, self.start(points)))
-            if len(under_way) > 1:
-                yield self.finish(*under_way.popleft())
-        while under_way:
-            yield self.finish(*under_way.popleft())
+        try:
+            for chunk, points in tasks:
+                under_way.append((chunk, points, self.start(points)))
+                if len(under_way) > 1:
+                    yield self.finish(*under_way[0])
+                    under_way.popleft()
+            if under_way:
+                yield self.finish(*under_way[0])
+        except KeyboardInterrupt:
+            for chunk, points, calls in under_way:
+                if all(array.is_ready() for array in jax.tree.leaves(calls)):
+                    yield self.finish(chunk, points, calls)
+            raise
 
     def start(self, points: Points) -> list[PyTree]:
         size = len(next(iter(points.values())))

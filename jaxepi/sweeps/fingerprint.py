@@ -43,6 +43,7 @@ def fingerprint(job: Job, layout: Layout) -> dict[str, Any]:
     return {
         "precision": float_type().name,
         "compartments": [list(model.compartments), list(model.infectious), list(model.infected)],
+        "people": list(model.people),
         "number of degrees": model.class_count,
         "points": [list(space.dims), *([name, _digest(space.values[name])] for name in swept)],
         "labels of points": _labels(layout),
@@ -115,7 +116,8 @@ def _probed(job: Job, space: Space) -> Iterable[list]:
     per_bin = np.clip(_ENTRIES_PER_BIN // entries, _FEWEST_PROBES_PER_BIN, _MOST_PROBES_PER_BIN)
     count = _BINS * per_bin
     numbers = (_scattered(count, 2) * space.size).astype(np.int64)
-    times = np.zeros(count) if job.times is None else np.linspace(*job.times[[0, -1]], count)
+    first, last = (0.0, 0.0) if job.times is None else job.times[[0, -1]]
+    times = np.linspace(first, last, count)
     if job.time is not None:
         times[::2] = job.time
     # Populations are large and small, and infection is now and then rare, to show small imports.

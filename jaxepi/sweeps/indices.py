@@ -76,7 +76,7 @@ def with_intervals(
         estimates = measure(*samples)
         resampled = [measure(*(sample[rows] for sample in samples)) for rows in draws]
     levels = (1 - confidence) / 2, (1 + confidence) / 2
-    found = {}
+    found: Measures = {}
     for name, estimate in estimates.items():
         values = np.array([each[name] for each in resampled])
         # A resample in which the output is constant says nothing, so it widens the interval.

@@ -85,8 +85,9 @@ class Store:
             raise
 
     def dataset(self) -> xr.Dataset:
-        whole = xr.open_zarr(self.path, chunks=None).set_coords(list(self.layout.coordinates))
-        dataset = whole[list(self.arrays)].assign_coords(whole.coords)
+        coordinates = self.layout.coordinates
+        stored = xr.open_zarr(self.path, chunks=None, drop_variables=list(coordinates))
+        dataset = stored[list(self.arrays)].assign_coords(coordinates)
         failures = self._failures()
         dataset.attrs = {"failures": describe(failures)} if failures else {}
         return dataset.load().drop_encoding() if dataset.nbytes <= _LOADED_BYTES else dataset

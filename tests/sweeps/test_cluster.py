@@ -16,7 +16,10 @@ from jaxepi.sweeps.store import Store
 GRID = {"transmission": [-1, *np.linspace(0.1, 1, 19)], "recovery": np.linspace(0.5, 2, 9)}
 # Without an address of its own, Dask's status server would listen on every interface.
 LOOPBACK = dict(
-    host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False}
+    protocol="tcp",
+    host="127.0.0.1",
+    dashboard_address="127.0.0.1:0",
+    scheduler_kwargs={"dashboard": False},
 )
 
 

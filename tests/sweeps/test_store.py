@@ -7,6 +7,7 @@ import sys
 import tracemalloc
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -213,6 +214,21 @@ def test_ctrl_c_and_a_full_disk_lose_no_finished_chunk(
     found = je.sweep(sis, {}, GRID, store=path)
     assert evaluated == left
     xr.testing.assert_identical(found, je.sweep(sis, {}, GRID))
+
+
+def test_ctrl_c_keeps_a_chunk_that_was_computed_but_not_yet_written(sis, path, monkeypatch):
+    start, started = Devices.start, []
+
+    def interrupted(self, points):
+        if len(started) == 2:
+            raise KeyboardInterrupt
+        started.append(jax.block_until_ready(start(self, points)))
+        return started[-1]
+
+    monkeypatch.setattr(Devices, "start", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        je.sweep(sis, {}, GRID, store=path, chunk_size=7)
+    assert xr.open_zarr(path).ok.sum() == 14
 
 
 KILLED = """
