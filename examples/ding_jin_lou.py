@@ -1,8 +1,8 @@
 """Ding, Jin and Lou (2015): SEIS on a network that people join and leave. Figures 1 to 3.
 
 "An SEIS epidemic model on scale-free network with recruitment and death" gives neither a highest
-degree nor an initial state. Here the power law ends at 100 and the Poisson law at 200, and each
-degree starts with 1,000 susceptible and 10 infectious people.
+degree nor an initial state. Here recruits bring up to 100 links (power law) or 200 (Poisson), and
+each of those degrees starts with 1,000 susceptible and 10 infectious people.
 """
 
 import sys
@@ -19,8 +19,6 @@ PARAMS = dict(
     recovery=0.02,
     death=0.0167,
     recruitment=5000.0,
-    exponent=2.4,
-    mean_degree=100.0,
 )
 PRINTED_R0 = {"power law": 1.38, "Poisson": 2.07}
 SHOWN_DEGREES = (1, 5, 20, 50)
@@ -29,23 +27,24 @@ SHOWN_DEGREES = (1, 5, 20, 50)
 def main(small: bool = False, out: Path = Path("results")) -> None:
     out.mkdir(parents=True, exist_ok=True)
     times = np.r_[0, np.geomspace(0.1, 1000, 41 if small else 401)]
-    laws = {
-        "power law": je.PowerLaw("exponent", max_degree=100),
-        "Poisson": je.Poisson("mean_degree", max_degree=200),
+    recruits = {
+        "power law": np.pad(je.PowerLaw(2.4, max_degree=100).probabilities(), (0, 100)),
+        "Poisson": np.asarray(je.Poisson(100, max_degree=200).probabilities()),
     }
-    runs, recruits = {}, {}
+    # With the recruits' shares as a parameter, one compilation serves both laws.
+    model = je.models.open_seis(je.Empirical(np.arange(1, 201), "recruits"))
+    runs = {}
     print(f"{'':<52}{'printed':>10}{'computed':>12}")
-    for name, law in laws.items():
-        model = je.models.open_seis(law)
-        recruits[name] = np.asarray(law.probabilities(PARAMS))
-        each = np.ones_like(recruits[name])
-        runs[name] = run = je.simulate(model, PARAMS, times, {"S": 1000 * each, "I": 10 * each})
-        gap = np.abs(np.asarray(run.degree_distribution)[-1] - recruits[name]).max()
-        compare(f"{name}: R0", PRINTED_R0[name], je.r0(model, PARAMS))
+    for name, shares in recruits.items():
+        params = PARAMS | dict(recruits=shares)
+        initial = {"S": 1000 * (shares > 0), "I": 10 * (shares > 0)}
+        runs[name] = run = je.simulate(model, params, times, initial)
+        gap = np.abs(np.asarray(run.degree_distribution)[-1] - shares).max()
+        compare(f"{name}: R0", PRINTED_R0[name], je.r0(model, params))
         compare(f"{name}: prevalence at the end", "above 0", run.prevalence[-1])
         compare(f"{name}: largest gap from the recruits' law", "above 0", gap)
 
-    as_printed = 2 * np.arange(1, 101) ** -PARAMS["exponent"]
+    as_printed = 2 * np.arange(1, 101) ** -2.4
     compare("sum of the printed shares 2 k^-2.4", 1, as_printed.sum())
     compare("R0 from the paper's matrices, shares as printed", 1.38, r0_by_hand(as_printed))
     compare(

@@ -56,10 +56,9 @@ def _stretches(branch: Branch, holds: np.ndarray) -> Iterator[tuple[bool, slice]
 
 
 def _stable_steps(branch: Branch) -> np.ndarray:
-    # At a fold and at the threshold stability is changing, so the neighbouring point decides.
-    is_neutral = branch.is_fold | (branch.prevalence == 0)
-    firm, allowed = branch.stable & ~is_neutral, branch.stable | is_neutral
-    return allowed[:-1] & allowed[1:] & (firm[:-1] | firm[1:])
+    # At a fold stability is changing, so the neighbouring point decides.
+    allowed = branch.stable | branch.is_fold
+    return allowed[:-1] & allowed[1:] & (branch.stable[:-1] | branch.stable[1:])
 
 
 def _endemic(branch: Branch, across: np.ndarray) -> Iterator[Arc]:

@@ -63,7 +63,7 @@ def pooled_by_degree(degrees: ArrayLike, amounts: np.ndarray) -> tuple[np.ndarra
     """The distinct degrees, and `amounts` (time, class) summed over the classes of each."""
     distinct, position = np.unique(np.asarray(degrees), return_inverse=True)
     pooled = np.zeros((len(amounts), len(distinct)))
-    np.add.at(pooled, (slice(None), position), amounts)
+    np.add.at(pooled.T, position, amounts.T)
     return distinct, pooled
 
 
@@ -77,10 +77,15 @@ def _people(result: Trajectory | Equilibrium, times: Any) -> tuple[list[str | No
     if isinstance(result, Equilibrium):
         if times is not None:
             raise ValueError("An equilibrium has no times; leave times out, or give a trajectory.")
-        return [None], np.asarray(result.state).sum(axis=0)[None] * weights
+        people = np.asarray(result.state).sum(axis=0)[None] * weights
+        if not np.isclose(people.sum(), result.population, rtol=1e-4):
+            raise ValueError("Some compartments are not people; plot a trajectory of this model.")
+        return [None], people
     saved = np.asarray(result.times)
     rows = _nearest_rows(saved, times)
-    people = np.asarray(result.states).sum(axis=1) * weights
+    people = (
+        np.asarray(result.states)[:, np.isin(result.compartments, result.people)].sum(1) * weights
+    )
     return [f"t = {time:g}" for time in saved[rows]], people[rows]
 
 

@@ -121,7 +121,9 @@ def _colour(
     # matplotlib would paint an infinite R0 as it paints a failure.
     finite = values[np.isfinite(values)]
     shown = np.clip(values, finite.min(), finite.max()) if finite.size else np.sign(values)
-    colours = mpl.colormaps.get_cmap(style.get("cmap")).with_extremes(bad=_FAILED)
+    colours = mpl.colormaps.get_cmap(style.get("cmap") or mpl.rcParams["image.cmap"]).with_extremes(
+        bad=_FAILED
+    )
     mesh = ax.pcolormesh(x, y, shown, **{"rasterized": True, **style, "cmap": colours})
     extend = "max" if np.isposinf(values).any() else None
     ax.figure.colorbar(mesh, ax=ax, label=label, extend=extend)
@@ -131,7 +133,8 @@ def _colour(
 def _mark_threshold(ax: Axes, x: np.ndarray, y: np.ndarray, r0: np.ndarray, mesh: QuadMesh) -> None:
     if not ((r0 < 1).any() and (r0 > 1).any()):
         return
-    beneath = mesh.to_rgba(np.ma.ravel(mesh.get_array()))[np.nanargmin(np.abs(r0 - 1))]
+    mesh.update_scalarmappable()
+    beneath = np.reshape(mesh.get_facecolor(), (-1, 4))[np.nanargmin(np.abs(r0 - 1))]
     ink = "black" if np.dot(beneath[:3], _LUMINANCE) > 0.5 else "white"
     line = ax.contour(x, y, np.minimum(r0, 1e30), [1], colors=ink, linewidths=1.4)
     ax.clabel(line, fmt={1: f"{R0} = 1"}, use_clabeltext=True)

@@ -36,14 +36,14 @@ def trajectory(
     Args:
         run: From `simulate`.
         show: One or several of `"prevalence"`, `"population"`, `"cumulative_incidence"` and the
-            compartments' names. A compartment is drawn as a share of the living. By default,
-            every compartment.
+            compartments' names. A compartment of people is drawn as a share of the living, and
+            any other as an amount. By default, every compartment of people.
         ax: The axes to draw on.
         **style: Passed to `Axes.plot`. Give `label` to tell runs apart on the same axes.
     """
     require_result(run, Trajectory, "simulate")
-    names = _names(run.compartments if show is None else show, (*run.compartments, *_TOTALS))
-    are_shares = [name in run.compartments or name == "prevalence" for name in names]
+    names = _names(run.people if show is None else show, (*run.compartments, *_TOTALS))
+    are_shares = [name in run.people or name == "prevalence" for name in names]
     if any(are_shares) and not all(are_shares):
         raise ValueError(f"show is {show!r}, which mixes shares with amounts; plot them apart.")
     ax = axes(ax)
@@ -79,7 +79,7 @@ def by_degree(
     is_prevalence = not set(names) <= set(run.compartments)
     if is_prevalence and len(names) > 1:
         raise ValueError(f"show is {show!r}, which mixes shares with amounts; plot them apart.")
-    available, living = _pooled(run, run.compartments)
+    available, living = _pooled(run, run.people)
     columns = _columns(available, living, degrees)
     ax = axes(ax)
     for position, name in enumerate(names):
@@ -93,7 +93,7 @@ def by_degree(
     return _finish(ax, f"{', '.join(map(plain, names))} at degree k")
 
 
-def _names(show: str | Sequence[str], known: Sequence[str]) -> list[str]:
+def _names(show: Any, known: Sequence[str]) -> list[str]:
     names = list(show) if np.iterable(show) and not isinstance(show, str) else [show]
     for name in names or [show]:
         check_known(name, known, "series")
@@ -116,7 +116,8 @@ def _pooled(run: Trajectory, compartments: Sequence[str]) -> tuple[np.ndarray, n
 def _total(run: Trajectory, name: str) -> np.ndarray:
     if name not in run.compartments:
         return np.asarray(getattr(run, name))
-    return share(_pooled(run, [name])[1].sum(axis=1), np.asarray(run.population))
+    amount = _pooled(run, [name])[1].sum(axis=1)
+    return share(amount, np.asarray(run.population)) if name in run.people else amount
 
 
 def _within_degrees(run: Trajectory, name: str, living: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def shaded(ax):
     return [(patch.get_x(), patch.get_x() + patch.get_width()) for patch in ax.patches]
 
 
-BACKWARD = branch([2, 1.5, 1, 1.5, 3], [0, 0.1, 0.2, 0.3, 0.4], [1, 0, 0, 1, 1], folds=[2])
+BACKWARD = branch([2, 1.5, 1, 1.5, 3], [0, 0.1, 0.2, 0.3, 0.4], [0, 0, 0, 1, 1], folds=[2])
 
 
 def test_a_backward_branch_changes_style_at_its_fold(ax):
@@ -57,7 +57,7 @@ def test_against_r0_the_disease_free_state_changes_at_1(ax):
 
 
 def test_a_forward_branch_in_a_parameter_that_lowers_r0(ax):
-    falling = branch([0.5, 1, 2], [0.75, 0.5, 0], [1, 1, 0], r0=[4, 2, 1 - 1e-16])
+    falling = branch([0.5, 1, 2], [0.75, 0.5, 0], [1, 1, 1], r0=[4, 2, 1 - 1e-16])
     lines = drawn(je.plots.bifurcation(falling, ax=ax))
     assert_allclose(lines["stable"], [[0.5, 0.75], [1, 0.5], [2, 0], GAP, [2, 0], [3, 0], GAP])
     assert_allclose(lines["unstable"], [[0.5, 0], [2, 0], GAP])

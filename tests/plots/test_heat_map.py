@@ -37,6 +37,12 @@ def test_there_is_no_line_without_a_crossing(ax, data):
     assert len(je.plots.heat_map(data, ax=ax).collections) == 1
 
 
+@pytest.mark.parametrize(("colours", "ink"), [("gray", 1), ("gray_r", 0)])
+def test_the_line_contrasts_with_the_cells_beneath_it(ax, colours, ink):
+    je.plots.heat_map(swept(), ax=ax, cmap=colours)
+    assert_allclose(ax.collections[1].get_edgecolor()[0, :3], ink)
+
+
 def test_a_geometric_grid_gets_a_logarithmic_axis(ax):
     je.plots.heat_map(swept((0.1, 1, 10)), ax=ax, norm="log", cmap="RdBu_r")
     assert (ax.get_xscale(), ax.get_yscale()) == ("log", "linear")

@@ -28,6 +28,7 @@ def made_up(degrees=(0, 2, 2, 5), weights=(0.1, 0.2, 0.6, 0.1), compartments=("S
         weights=np.array([weights]),
         compartments=compartments,
         infectious=compartments[1:],
+        people=compartments,
         groups=None,
     )
 
@@ -97,11 +98,25 @@ def test_a_vanishing_tail_does_not_flatten_the_log_plot(ax):
 
 def test_an_equilibrium_has_one_degree_distribution(ax):
     state, one = np.array([[10.0, 20], [20, 50]]), np.array(1.0)
-    steady = Equilibrium(state, *[one] * 6, np.array([1.0, 2]), np.ones(2), ("S", "I"), None)
+    steady = Equilibrium(
+        state, one, 100 * one, *[one] * 4, np.array([1.0, 2]), np.ones(2), ("S", "I"), None
+    )
     je.plots.degree_distribution(steady, ax=ax)
     assert_allclose(ax.lines[0].get_xydata(), [[1, 0.3], [2, 0.7]])
     with pytest.raises(ValueError, match="no times"):
         je.plots.degree_distribution(steady, [0])
+    with pytest.raises(ValueError, match="not people"):
+        je.plots.degree_distribution(dataclasses.replace(steady, population=70 * one))
+
+
+def test_compartments_that_are_not_people_stay_out_of_the_shares(ax):
+    run = made_up()
+    states = np.concatenate([run.states, np.full((4, 1, 4), 500.0)], axis=1)
+    watered = dataclasses.replace(run, states=states, compartments=("S", "I", "water"))
+    for plot in (je.plots.trajectory, je.plots.by_degree, je.plots.degree_distribution):
+        expected = [line.get_xydata() for line in plot(run).lines]
+        assert_allclose([line.get_xydata() for line in plot(watered).lines], expected)
+    assert_allclose(je.plots.trajectory(watered, "water", ax=ax).lines[0].get_ydata(), 500)
 
 
 def test_names_are_neither_mathematics_nor_hidden(ax):
