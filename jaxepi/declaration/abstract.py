@@ -87,6 +87,10 @@ class AbstractModel(eqx.Module):
     def describe(self) -> Description:
         """Its flows and equations, each as text, LaTeX and MathML."""
 
+    def __hash__(self) -> int:
+        """Arrays are left out, so that `jax.jit(model.vector_field)` can hash the model."""
+        return hash((self.compartments, self.parameters, self.class_count))
+
     def __repr__(self) -> str:
         return self.describe().text()
 
