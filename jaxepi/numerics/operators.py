@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi.numerics import tridiagonal
 from jaxepi.numerics.settings import on_accelerator
-from jaxepi.numerics.small import LARGEST_UNROLLED, combine, invert, total
+from jaxepi.numerics.small import LARGEST_FUSED, combine, invert, total
 from jaxepi.numerics.tridiagonal import Factors, Vector, apply_blocks, from_above, from_below
 
 Stack = Float[Array, "rank block degree"]
@@ -164,7 +164,7 @@ def project(stack: Stack, vector: Vector) -> Float[Array, " rank"]:
 
 
 def inner_products(left: Stack, right: Stack) -> Float[Array, "rank rank"]:
-    if len(left) > LARGEST_UNROLLED:
+    if len(left) > LARGEST_FUSED:
         return jnp.tensordot(left, right, ((1, 2), (1, 2)))
     return jax.vmap(project, (None, 0), 1)(left, right)
 

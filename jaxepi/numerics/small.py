@@ -1,45 +1,58 @@
-"""Algebra on small matrices, unrolled so that it fuses and needs no LAPACK call.
+"""Algebra on small matrices, written out so that it fuses and needs no LAPACK call.
 
-A small matrix is a list of rows. Its entries may be arrays of one shape, which makes it a batch.
+A matrix's entries may be arrays of one shape, which makes it a batch.
 """
 
-from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact
 
-Rows = Sequence[Sequence[Array]]
+Matrix = Any  # A list of rows of entries, or an array.
 
-# Above this size, unrolling costs more to compile than it saves.
-LARGEST_UNROLLED = 6
+# Entry by entry is quickest to run, but the code grows with the cube of the size.
+LARGEST_UNROLLED = 4
+LARGEST_FUSED = 8  # Beyond this many terms, a library's product beats a fused sum.
+_LARGEST_UNPIVOTED = 6
 
 
 def total(terms: Any) -> Array:
     return reduce(add, terms)
 
 
-def as_rows(matrix: Array) -> Rows:
-    return [list(row) for row in matrix]
+def unrolled(array: Array, axes: int = 2) -> Matrix:
+    """A matrix (or with `axes=1` a vector) as lists of entries, if it is small enough."""
+    if not axes or len(array) > LARGEST_UNROLLED:
+        return array
+    return [unrolled(entry, axes - 1) for entry in array]
 
 
-def transposed(rows: Rows) -> Rows:
-    return [list(column) for column in zip(*rows, strict=True)]
+def transposed(matrix: Matrix, batch_axes: int = 0) -> Matrix:
+    """`batch_axes` counts the axes that come before an array's rows."""
+    if not isinstance(matrix, list):
+        return matrix.swapaxes(batch_axes, batch_axes + 1)
+    return [list(column) for column in zip(*matrix, strict=True)]
 
 
-def times_vector(rows: Rows, vector: Sequence[Array]) -> list[Array]:
-    return [total(a * b for a, b in zip(row, vector, strict=True)) for row in rows]
+def times_vector(matrix: Matrix, vector: Any) -> Any:
+    if not isinstance(matrix, list):
+        return jnp.sum(matrix * vector, axis=1)
+    return [total(a * b for a, b in zip(row, vector, strict=True)) for row in matrix]
 
 
-def eliminate(rows: Rows) -> tuple[Rows, Array]:
+def eliminate(matrix: Matrix) -> tuple[Matrix, Array]:
     """The inverse and the determinant, by Gauss-Jordan elimination.
 
     There is no pivoting. Compartmental matrices need none, and exchanging rows would mix the
     rounding error of full compartments into nearly empty ones.
     """
-    work = [list(row) for row in rows]
+    if not isinstance(matrix, list):
+        return _eliminate_in_a_loop(matrix)
+    work = [list(row) for row in matrix]
     pivots = []
     for p in range(len(work)):
         pivots.append(work[p][p])
@@ -54,17 +67,31 @@ def eliminate(rows: Rows) -> tuple[Rows, Array]:
     return work, reduce(jnp.multiply, pivots)
 
 
+def _eliminate_in_a_loop(matrix: Inexact[Array, "n n ..."]) -> tuple[Array, Array]:
+    positions = np.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
+
+    def step(p: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, determinant = state
+        at = partial(lax.dynamic_index_in_dim, index=p, keepdims=False)
+        is_pivot, pivot = positions == p, at(at(work))
+        row = jnp.where(is_pivot, 1, at(work)) / pivot
+        others = jnp.where(is_pivot, 0, work) - at(work, axis=1)[:, None] * row
+        return jnp.where(is_pivot[:, None], row, others), determinant * pivot
+
+    return lax.fori_loop(0, len(matrix), step, (matrix, jnp.ones_like(matrix[0, 0])))
+
+
 def invert(matrix: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"], Inexact[Array, ""]]:
     """The inverse of one matrix of any size, and its determinant's sign (or complex phase)."""
-    if len(matrix) > LARGEST_UNROLLED:
+    if len(matrix) > _LARGEST_UNPIVOTED:
         return jnp.linalg.inv(matrix), jnp.linalg.slogdet(matrix).sign
-    inverse, determinant = eliminate(as_rows(matrix))
+    inverse, determinant = eliminate(unrolled(matrix))
     return jnp.array(inverse), determinant / jnp.abs(determinant)
 
 
 def combine(weights: Inexact[Array, " n"], arrays: Inexact[Array, "n ..."]) -> Array:
     """The sum of `weights[i] * arrays[i]`."""
-    if len(weights) > 8:
+    if len(weights) > LARGEST_FUSED:
         return jnp.tensordot(weights, arrays, 1)
     return total(weight * array for weight, array in zip(weights, arrays, strict=True))
 

@@ -4,14 +4,14 @@ Each solves  diagonal[k] x[k] - below[k] x[k-1] - above[k] x[k+1] = r[k],  and i
 `below[0]` and `above[-1]` are 0. Degree is the last axis of every array.
 """
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from jaxepi.numerics.small import Rows, as_rows, eliminate, times_vector, total, transposed
+from jaxepi.numerics.small import Matrix, eliminate, times_vector, total, transposed, unrolled
 
 Vector = Inexact[Array, "block degree"]
 Blocks = Inexact[Array, "block block degree"]
@@ -39,18 +39,17 @@ class BlockDiagonal:
 class Thomas:
     """Block elimination along the degrees: the least work, in one long chain. Suits a CPU.
 
-    The scans carry lists of scalars, which XLA keeps in registers; an array it keeps in memory.
+    Small blocks are carried as lists of scalars, which XLA can keep in registers.
     """
 
     def __init__(self, diagonal: Blocks, below: Band, above: Band) -> None:
-        def next_pivot(previous: Rows, inputs: tuple[Rows, Array]) -> tuple[Rows, Rows]:
+        def next_pivot(previous: Matrix, inputs: tuple[Matrix, Array]) -> tuple[Matrix, Matrix]:
             block, coupling = inputs
             pivot, _ = eliminate(jax.tree.map(lambda d, p: d - coupling * p, block, previous))
             return pivot, pivot
 
-        blocks = as_rows(diagonal)
-        zeros = jax.tree.map(lambda entry: jnp.zeros((), entry.dtype), blocks)
-        _, self.pivots = lax.scan(next_pivot, zeros, (blocks, below * from_below(above)))
+        blocks = _by_degree(unrolled(diagonal))
+        _, self.pivots = lax.scan(next_pivot, _zeros(blocks), (blocks, below * from_below(above)))
         self.below, self.above = below, above
 
     def solve(self, right: Vector) -> Vector:
@@ -58,26 +57,32 @@ class Thomas:
 
     def solve_transposed(self, right: Vector) -> Vector:
         below, above = from_below(self.above), from_above(self.below)
-        return _substitute(transposed(self.pivots), below, above, right)
+        return _substitute(transposed(self.pivots, batch_axes=1), below, above, right)
 
 
-def _substitute(pivots: Rows, below: Band, above: Band, right: Vector) -> Vector:
-    def down(previous: list[Array], inputs: tuple) -> tuple[list[Array], list[Array]]:
+def _substitute(pivots: Matrix, below: Band, above: Band, right: Vector) -> Vector:
+    def down(previous: Any, inputs: tuple) -> tuple[Any, Any]:
         pivot, band, entries = inputs
-        value = times_vector(pivot, [r + band * z for r, z in zip(entries, previous, strict=True)])
+        value = times_vector(pivot, jax.tree.map(lambda r, z: r + band * z, entries, previous))
         return value, value
 
-    def up(following: list[Array], inputs: tuple) -> tuple[list[Array], list[Array]]:
+    def up(following: Any, inputs: tuple) -> tuple[Any, Any]:
         pivot, band, entries = inputs
-        coupled = times_vector(pivot, following)
-        value = [z + band * x for z, x in zip(entries, coupled, strict=True)]
+        value = jax.tree.map(lambda z, x: z + band * x, entries, times_vector(pivot, following))
         return value, value
 
-    right = right.astype(pivots[0][0].dtype)
-    zeros = [jnp.zeros((), right.dtype)] * len(right)
-    _, halfway = lax.scan(down, zeros, (pivots, below, list(right)))
-    _, solution = lax.scan(up, zeros, (pivots, above, halfway), reverse=True)
-    return jnp.stack(solution)
+    entries = _by_degree(unrolled(right.astype(jax.tree.leaves(pivots)[0].dtype), axes=1))
+    _, halfway = lax.scan(down, _zeros(entries), (pivots, below, entries))
+    _, solution = lax.scan(up, _zeros(entries), (pivots, above, halfway), reverse=True)
+    return jnp.stack(solution) if isinstance(solution, list) else solution.T
+
+
+def _by_degree(entries: Matrix) -> Matrix:
+    return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), entries)
+
+
+def _zeros(by_degree: Matrix) -> Matrix:
+    return jax.tree.map(lambda array: jnp.zeros(array.shape[1:], array.dtype), by_degree)
 
 
 class CyclicReduction:
@@ -150,4 +155,4 @@ def _multiply(left: Blocks, right: Blocks) -> Blocks:
 
 
 def _invert_blocks(blocks: Blocks) -> Blocks:
-    return jnp.array(eliminate(as_rows(blocks))[0])
+    return jnp.array(eliminate(unrolled(blocks))[0])

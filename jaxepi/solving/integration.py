@@ -27,6 +27,7 @@ from jaxepi.solving.timeline import Timeline
 Integrand = Callable[[Equations, State], Array]
 
 DEFAULT_RTOL = 3e-5
+UNSET = np.float64("nan")
 MOST_STEPS = 16_000
 _EXTRA_STEPS_PER_INTERVAL = 16
 # A compartment is accurate relative to itself, down to this share of those that fill it.
@@ -36,10 +37,10 @@ _MOST_TIME_CONSTANTS = 1e13
 
 
 class Tolerance(NamedTuple):
-    """`absolute` is in the units of the state. None picks a default."""
+    """`absolute` is in the units of the state. NaN picks a default, and shares a compilation."""
 
-    relative: Any = None
-    absolute: Any = None
+    relative: Any = UNSET
+    absolute: Any = UNSET
 
 
 class Solution(NamedTuple):
@@ -169,14 +170,13 @@ def _resolved(tolerance: Tolerance, equations: Equations, size: Scalar) -> tuple
 
     That cannot hold where an empty compartment may be filled from outside.
     """
-    epsilon = machine_epsilon()
-    wanted = max(DEFAULT_RTOL, 200 * epsilon) if tolerance.relative is None else tolerance.relative
-    rtol = jnp.maximum(jnp.asarray(wanted, float_type()), 100 * epsilon)
-    if tolerance.absolute is not None:
-        return rtol, tolerance.absolute + np.finfo(float_type()).tiny
+    epsilon, tiny = machine_epsilon(), np.finfo(float_type()).tiny
+    relative, absolute = (UNSET if given is None else given for given in tolerance)
+    rtol = jnp.maximum(jnp.where(jnp.isnan(relative), DEFAULT_RTOL, relative), 100 * epsilon)
+    share = tiny / epsilon**2
     if equations.model.feeders is None:
-        return rtol, size * jnp.minimum(rtol * 1e-6, 100 * epsilon)
-    return rtol, size * np.finfo(float_type()).tiny / epsilon**2
+        share = jnp.minimum(rtol * 1e-6, 100 * epsilon)
+    return rtol, jnp.where(jnp.isnan(absolute), size * share, absolute + tiny)
 
 
 def _pace(equations: Equations, state: State, measure: _Measure) -> Scalar:

@@ -16,7 +16,7 @@ from jaxepi.quantities.parameters import Params, schedules_in, screened, values_
 from jaxepi.quantities.quantity import as_floats
 from jaxepi.quantities.schedules import Moment
 from jaxepi.solving.initial import Initial, initial_names, initial_state, read_initial
-from jaxepi.solving.integration import Integrand, Tolerance, integrate
+from jaxepi.solving.integration import UNSET, Integrand, Tolerance, integrate
 from jaxepi.solving.timeline import Timeline, lay_out
 from jaxepi.solving.trajectory import Trajectory
 
@@ -60,7 +60,7 @@ def simulate(
     check_is_model(model)
     start = read_initial(model, initial)
     params = model.prepare(params, initial_names(start))
-    tolerance = Tolerance(_read_tolerance(rtol, "rtol", 1), _read_tolerance(atol, "atol", np.inf))
+    tolerance = read_tolerance(rtol, atol)
     trajectory, verdict = solve(model, params, read_times(times), start, tolerance)
     if throw:
         verdict.throw(params)
@@ -131,9 +131,13 @@ def read_times(times: Any, name: str = "times") -> Any:
     return array
 
 
-def _read_tolerance(given: Any, name: str, limit: float) -> Any:
+def read_tolerance(rtol: Any, atol: Any = None) -> Tolerance:
+    return Tolerance(_read_limited(rtol, "rtol", 1), _read_limited(atol, "atol", np.inf))
+
+
+def _read_limited(given: Any, name: str, limit: float) -> Any:
     if given is None:
-        return None
+        return UNSET
     value = as_floats(given, name)
     if not is_traced(value) and not (value.ndim == 0 and 0 <= value < limit):
         raise ValueError(
