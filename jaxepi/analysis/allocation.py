@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi.analysis.final_size import read_outbreak, solve_final_size
 from jaxepi.analysis.frozen import answer, by_class, freeze, read_frozen
-from jaxepi.analysis.knapsack import Knapsack, Trial
+from jaxepi.analysis.knapsack import Knapsack
 from jaxepi.analysis.reproduction import solve_r0
 from jaxepi.analysis.sensitivity import steady_output
 from jaxepi.analysis.thresholds import solve_threshold
@@ -156,14 +156,14 @@ def best_allocation(
     setting = immunise(model, Proportional(_COVERAGE)), params, time
     problem = Knapsack(partial(_objective, minimise, *setting), people, float(share))
     unprotected = _checked_value(minimise, *setting, np.zeros_like(people))
-    named = dict(zip(STRATEGIES, map(problem.attempt, standard), strict=True))
-    starts = [*named.values(), problem.attempt(problem.greedy(degrees))]
+    starts = [*standard, problem.greedy(degrees)]
     if minimise != "r0":
         # It goes first, so that of the allocations that end the disease the safest is chosen.
-        safest = _best(problem._replace(objective=partial(_objective, "r0", *setting)), standard)
-        starts.insert(0, problem.attempt(safest.shares))
-    best = _best(problem, [start.shares for start in starts])
-    alternatives = {"none": unprotected, **{name: trial.value for name, trial in named.items()}}
+        for_r0 = problem._replace(objective=partial(_objective, "r0", *setting))
+        starts.insert(0, for_r0.best_from(standard).shares)
+    best = problem.best_from(starts)
+    values = [problem.attempt(shares).value for shares in standard]
+    alternatives = {"none": unprotected, **dict(zip(STRATEGIES, values, strict=True))}
     return Allocation(
         best.shares,
         best.value,
@@ -174,11 +174,6 @@ def best_allocation(
         people,
         model.class_groups,
     )
-
-
-def _best(problem: Knapsack, starts: Any) -> Trial:
-    ends = [problem.descend(problem.attempt(shares)) for shares in starts]
-    return min(ends, key=lambda trial: np.inf if np.isnan(trial.value) else trial.value)
 
 
 @jax.jit

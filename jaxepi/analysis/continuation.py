@@ -148,10 +148,10 @@ def _curves(family: _Family, seeds: list[Node], points: int) -> list[list[Node]]
     follower = Follower(family.evaluate, spacing=1 / points, rise=3 * highest / points)
     curves: list[list[Node]] = []
     for seed in found:
-        # A seed on the very threshold is the disease-free state, but for rounding.
+        # A faint seed at or below the threshold is the disease-free state, but for rounding.
         is_faint = seed.local.height < max(machine_epsilon() ** 0.5, 1e-4 * highest)
-        is_critical = is_faint and abs(seed.local.r0 - 1) < machine_epsilon() ** 0.3
-        is_endemic = seed.local.height > 0 and not is_critical
+        is_rounding = is_faint and seed.local.r0 < 1 + machine_epsilon() ** 0.3
+        is_endemic = seed.local.height > 0 and not is_rounding
         if is_endemic and not any(passes_through(curve, seed.point) for curve in curves):
             curves.append(follower.curve_through(seed.point))
     return curves

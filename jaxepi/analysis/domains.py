@@ -13,7 +13,7 @@ from jaxepi.declaration.abstract import AbstractModel
 from jaxepi.quantities.parameters import Params, schedules_in, screened
 from jaxepi.quantities.schedules import Moment, Schedule
 
-_EDGES = (-1.0, 0.0, 1.0)
+_EDGES = np.array([-1.0, 0.0, 1.0])
 _JUST = 1e-4
 
 
@@ -32,27 +32,42 @@ def domains(
         if isinstance(value, Schedule) and isinstance(getattr(value, "times", None), tuple)
         for entry in value.times  # type: ignore[attr-defined]
     }
-    return {
-        name: (-math.inf, math.inf) if name in dates else _domain(model, params, name)
-        for name in names
-    }
+    names = list(names)
+    probed = [name for name in names if name not in dates]
+    found = dict.fromkeys(names, (-math.inf, math.inf))
+    if probed:
+        valid = np.asarray(_each_is_valid(model, params, _probes(params, probed)))
+        for name, sides in zip(probed, valid.reshape(len(probed), len(_EDGES), 2), strict=True):
+            found[name] = _domain(np.asarray(params[name]), *sides.T)
+    return found
 
 
-def _domain(model: AbstractModel, params: Params, name: str) -> tuple[float, float]:
-    value = np.asarray(params[name])
-
-    def is_edge(edge: float, outwards: float) -> bool:
-        inside, outside = (np.full(value.shape, edge + side * outwards) for side in (-_JUST, _JUST))
-        return bool(_is_valid(model, {**params, name: inside})) and not _is_valid(
-            model, {**params, name: outside}
+def _probes(params: Params, names: list[str]) -> dict[str, np.ndarray]:
+    """Rows of values, in each of which one parameter lies just below or just above an edge."""
+    trials = np.add.outer(_EDGES, [-_JUST, _JUST]).ravel()
+    probes = {}
+    for position, name in enumerate(names):
+        rows = np.tile(
+            np.asarray(params[name]), (len(names), len(trials), *[1] * np.ndim(params[name]))
         )
+        rows[position].T[...] = trials
+        probes[name] = np.concatenate(rows)
+    return probes
 
-    lows = [edge for edge in _EDGES if edge <= value.min() and is_edge(edge, -1)]
-    highs = [edge for edge in _EDGES if edge >= value.max() and is_edge(edge, 1)]
-    return max(lows, default=-math.inf), min(highs, default=math.inf)
+
+def _domain(value: np.ndarray, below: np.ndarray, above: np.ndarray) -> tuple[float, float]:
+    lows, highs = _EDGES[above & ~below], _EDGES[below & ~above]
+    return (
+        float(lows[lows <= value.min()].max(initial=-math.inf)),
+        float(highs[highs >= value.max()].min(initial=math.inf)),
+    )
 
 
 @jax.jit
+def _each_is_valid(model: AbstractModel, params: Params, probes: Params) -> Bool[Array, " probe"]:
+    return jax.lax.map(lambda probe: _is_valid(model, {**params, **probe}), probes)
+
+
 def _is_valid(model: AbstractModel, params: Params) -> Bool[Array, ""]:
     params, verdict = screened(params)
     equations = model.bind(params, Moment(jnp.zeros(())))

@@ -14,6 +14,7 @@ from jaxepi.analysis.reproduction import reproduction_number
 from jaxepi.declaration.abstract import AbstractModel, Equations, Scalar, State
 from jaxepi.numerics.linear_map import nan_unless
 from jaxepi.numerics.newton import attracting_root
+from jaxepi.numerics.settings import machine_epsilon
 from jaxepi.numerics.verdict import SolveError, Verdict, is_traced, require
 from jaxepi.quantities.parameters import Params
 from jaxepi.solving.trajectory import degree_coordinates
@@ -123,9 +124,13 @@ def solve_equilibrium(
     if "population" in model.reserved_in_use:
         verdict &= equations.verdict(endemic)
     persists = equations.amount(endemic, model.infectious) > 0
+    # Below the threshold, an unknown that rests on its floor can hold others just above theirs.
+    gap = equations.amount(jnp.abs(endemic - healthy)) / equations.amount(healthy)
+    number = reproduction_number(equations, healthy)
+    persists &= (number > 1) | (gap > machine_epsilon() ** 0.6)
     persists &= equations.is_stable(lax.stop_gradient(endemic))
     state = jnp.where(persists, endemic, healthy)
-    return _describe(equations, state, healthy, persists, verdict.ok), verdict
+    return _describe(equations, state, number, persists, verdict.ok), verdict
 
 
 @jax.jit
@@ -133,13 +138,13 @@ def _solve_disease_free(
     model: AbstractModel, params: Params, time: ArrayLike
 ) -> tuple[Equilibrium, Verdict]:
     equations, healthy, verdict = freeze(model, params, time)
-    return _describe(equations, healthy, healthy, jnp.array(False), verdict.ok), verdict
+    number = reproduction_number(equations, healthy)
+    return _describe(equations, healthy, number, jnp.array(False), verdict.ok), verdict
 
 
 def _describe(
-    equations: Equations, state: State, healthy: State, persists: Array, ok: Array
+    equations: Equations, state: State, number: Scalar, persists: Array, ok: Array
 ) -> Equilibrium:
-    number = reproduction_number(equations, healthy)
     return Equilibrium(
         state=nan_unless(ok, state),
         prevalence=nan_unless(ok, equations.prevalence(state)),

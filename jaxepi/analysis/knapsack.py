@@ -1,6 +1,6 @@
 """Minimising a smooth function of shares between 0 and 1 whose weighted sum is fixed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _MOST_ITERATIONS = 500
 _MOST_HALVINGS = 30
+_MOST_EXCHANGES = 20
+_MOST_CLASSES_EXCHANGED = 32
 
 
 class Trial(NamedTuple):
@@ -41,6 +43,16 @@ class Knapsack(NamedTuple):
         shares[order] = np.clip(left, 0, costs) / np.where(costs > 0, costs, 1)
         return shares
 
+    def best_from(self, starts: Iterable[np.ndarray]) -> Trial:
+        """The lowest of the minima below `starts`, improved by exchanges. Ties go to the first."""
+        best = _lowest(self.descend(self.attempt(shares)) for shares in starts)
+        for _ in range(_MOST_EXCHANGES):
+            rival = _lowest(map(self.attempt, self._exchanges(best)))
+            if not rival.value < best.value * (1 - machine_epsilon() ** 0.6):
+                break
+            best = self.descend(rival)
+        return best
+
     def descend(self, best: Trial) -> Trial:
         """Projected gradient descent with Barzilai-Borwein steps. The value never rises.
 
@@ -65,6 +77,16 @@ class Knapsack(NamedTuple):
             best = better
         return best
 
+    def _exchanges(self, best: Trial) -> Iterator[np.ndarray]:
+        """Corners in which one large class has moved to the front of the queue, or to the back.
+
+        Where the objective is concave, every corner is a local minimum that descent cannot leave.
+        """
+        ranks = np.lexsort((best.slopes, -best.shares)).argsort()
+        for index in np.argsort(-self.costs)[:_MOST_CLASSES_EXCHANGED]:
+            for place in (-1, len(ranks)):
+                yield self.greedy(np.where(np.arange(len(ranks)) == index, place, ranks))
+
     def _backtrack(self, best: Trial, step: float) -> Trial:
         for halvings in range(_MOST_HALVINGS):
             trial = self.attempt(self._project(best.shares - step / 2**halvings * best.slopes))
@@ -81,3 +103,7 @@ class Knapsack(NamedTuple):
             overspends = self.costs @ np.clip(shares - middle, 0, 1) > self.budget
             low, high = (middle, high) if overspends else (low, middle)
         return np.clip(shares - high, 0, 1)
+
+
+def _lowest(trials: Iterable[Trial]) -> Trial:
+    return min(trials, key=lambda trial: np.inf if np.isnan(trial.value) else trial.value)

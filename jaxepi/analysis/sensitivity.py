@@ -15,7 +15,8 @@ from jaxepi.numerics.small import ratio
 from jaxepi.numerics.verdict import Verdict, require
 from jaxepi.quantities.parameters import Params, check_known
 from jaxepi.solving.initial import initial_names, read_initial
-from jaxepi.solving.simulate import read_times, solve
+from jaxepi.solving.integration import Tolerance
+from jaxepi.solving.simulate import _read_tolerance, read_times, solve
 
 STEADY_OUTPUTS = ("r0", "growth_rate", "equilibrium_prevalence")
 TRAJECTORY_OUTPUTS = ("prevalence", "population", "cumulative_incidence")
@@ -28,6 +29,7 @@ def sensitivities(
     *,
     times: ArrayLike | None = None,
     initial: Any = None,
+    rtol: float | None = None,
     time: ArrayLike | None = None,
 ) -> dict[str, Any]:
     """The derivative of an output by each parameter that the model uses.
@@ -39,13 +41,14 @@ def sensitivities(
             `initial`, `"prevalence"`, `"population"` or `"cumulative_incidence"`.
         times: As for `simulate`.
         initial: As for `simulate`.
+        rtol: As for `simulate`.
         time: As for `r0`.
 
     Returns:
         The derivatives by name. That of a schedule is a schedule that holds the derivatives by
         its entries.
     """
-    return _answer(model, params, of, times, initial, time, relative=False)
+    return _answer(model, params, of, times, initial, rtol, time, relative=False)
 
 
 def elasticities(
@@ -55,13 +58,14 @@ def elasticities(
     *,
     times: ArrayLike | None = None,
     initial: Any = None,
+    rtol: float | None = None,
     time: ArrayLike | None = None,
 ) -> dict[str, Any]:
     """d log output / d log parameter: the percent change for a 1% rise in each parameter.
 
     It is 0 where the output is 0. The arguments are those of `sensitivities`.
     """
-    return _answer(model, params, of, times, initial, time, relative=True)
+    return _answer(model, params, of, times, initial, rtol, time, relative=True)
 
 
 def steady_output(
@@ -78,7 +82,7 @@ def steady_output(
 def solve_derivatives(
     of: str, model: AbstractModel, params: Params, setting: Any, relative: bool
 ) -> tuple[Array, dict[str, Any], Verdict]:
-    """The output and its derivatives. `setting` is the time, or else (times, initial)."""
+    """The output and its derivatives. `setting` is the time, or `solve`'s last arguments."""
 
     def output(values: Params) -> tuple[Array, tuple[Array, Verdict]]:
         if of in STEADY_OUTPUTS:
@@ -107,14 +111,15 @@ def _answer(
     of: str,
     times: Any,
     initial: Any,
+    rtol: Any,
     time: Any,
     relative: bool,
 ) -> dict[str, Any]:
     check_is_model(model)
     check_known(of, STEADY_OUTPUTS + TRAJECTORY_OUTPUTS, "output")
     if of in STEADY_OUTPUTS:
-        if times is not None or initial is not None:
-            raise ValueError(f"{of} has no use for times or initial; did you mean of='prevalence'?")
+        if any(option is not None for option in (times, initial, rtol)):
+            raise ValueError(f"{of} has no use for times, initial or rtol; try of='prevalence'.")
         params, setting = read_frozen(model, params, time)
     elif times is None or initial is None:
         raise ValueError(f"The derivatives of {of} need times= and initial=, as for simulate.")
@@ -122,7 +127,8 @@ def _answer(
         raise ValueError(f"{of} has no use for time; it is reported at each of times.")
     else:
         start = read_initial(model, initial)
-        params, setting = model.prepare(params, initial_names(start)), (read_times(times), start)
+        params = model.prepare(params, initial_names(start))
+        setting = read_times(times), start, Tolerance(_read_tolerance(rtol, "rtol", 1))
     _, slopes, verdict = solve_derivatives(of, model, params, setting, relative)
     verdict.throw(params)
     return {name: slopes[name] for name in params}
