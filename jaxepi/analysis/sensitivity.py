@@ -15,8 +15,7 @@ from jaxepi.numerics.small import ratio
 from jaxepi.numerics.verdict import Verdict, require
 from jaxepi.quantities.parameters import Params, check_known
 from jaxepi.solving.initial import initial_names, read_initial
-from jaxepi.solving.integration import Tolerance
-from jaxepi.solving.simulate import _read_tolerance, read_times, solve
+from jaxepi.solving.simulate import read_times, read_tolerance, solve
 
 STEADY_OUTPUTS = ("r0", "growth_rate", "equilibrium_prevalence")
 TRAJECTORY_OUTPUTS = ("prevalence", "population", "cumulative_incidence")
@@ -128,7 +127,7 @@ def _answer(
     else:
         start = read_initial(model, initial)
         params = model.prepare(params, initial_names(start))
-        setting = read_times(times), start, Tolerance(_read_tolerance(rtol, "rtol", 1))
+        setting = read_times(times), start, read_tolerance(rtol)
     _, slopes, verdict = solve_derivatives(of, model, params, setting, relative)
     verdict.throw(params)
     return {name: slopes[name] for name in params}
