@@ -148,7 +148,7 @@ def check_one_series(
     used: list[int],
     where: Mapping[str, object] | None,
 ) -> None:
-    """Refuse to run several series together, unless where= lists them or `strata` tell them apart."""
+    """Refuse to run several series together, unless where= or `strata` tells them apart."""
     asked = strata + [table.find(name, "where") for name in where or {}]
     labels = {
         i: cells

@@ -8,19 +8,18 @@ from collections.abc import Generator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi.inference.problem import Evaluation, Problem
-from jaxepi.numerics.settings import float_type
 
 # Gains in log-likelihood. A gain of g is left when the estimates are √(2g) standard errors short.
-TOLERANCE = 5e-8
+TOLERANCE = 2e-7
 _TOLERANCE_AT_A_KINK = 0.05
 _MEMORY = 4
+_NEAR = 0.2  # Across a step that changes the loss by more, the curvature changes too.
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.0, 4.0, 1e-7
 
 
@@ -34,13 +33,21 @@ Descending = Generator[np.ndarray, Evaluation, Descent]
 
 
 class _Bowl:
-    """The quadratic that the gradient and the information give, over the moving coordinates."""
+    """The quadratic that the gradient and the information give, over the moving coordinates.
+
+    `gain` is what a step of up to one unit promises. Towards a bound it dwindles, as it should.
+    """
 
     def __init__(self, at: Evaluation, moving: np.ndarray) -> None:
-        self.gradient, self.information = at.gradient[moving], at.information[moving][:, moving]
-        curvatures, self.axes = np.linalg.eigh(self.information)
-        self.curvatures = np.maximum(curvatures, 0) + 1e-14 * curvatures[-1] + 1e-100
+        self.at, self.moving, self.gradient = at, moving, at.gradient[moving]
+        curvatures, self.axes = np.linalg.eigh(at.information[moving][:, moving])
+        self.curvatures = np.maximum(curvatures, 0) + (1e-14 * curvatures[-1] + 1e-100)
         self.slopes = self.gradient @ self.axes
+        self.gain = self.promise(self.axes @ (-self.slopes / self.damped(1.0)))
+
+    def promise(self, step: np.ndarray) -> float:
+        step = step @ self.axes
+        return -float(step @ (self.slopes + self.curvatures * step / 2))
 
     def damped(self, radius: float) -> np.ndarray:
         """The curvatures, raised until the step to the bottom is no longer than `radius`."""
@@ -57,16 +64,11 @@ class _Bowl:
             )
         return curvatures
 
-    def gain(self) -> float:
-        """What a step of up to one unit promises. Towards a bound that dwindles, as it should."""
-        step = self.slopes / self.damped(1.0)
-        return float(step @ (self.slopes - self.curvatures * step / 2))
-
 
 def is_settled(problem: Problem, at: Evaluation, moving: np.ndarray, tolerance: float) -> bool:
     """The stopping rule: nothing is left to gain, and nothing is stranded beside a bound."""
     return (
-        _Bowl(at, moving).gain() < tolerance + at.resolution
+        _Bowl(at, moving).gain < tolerance + at.resolution
         and not _stranded(problem, at, moving).any()
     )
 
@@ -83,75 +85,35 @@ def lbfgs(
     Far from the minimum the information, damped to a trust radius, is the better guide, so only
     nearby steps are remembered. They supply the curvature that it lacks when the fit is imperfect.
     """
-    here, radius, memory = start, _FIRST_RADIUS, []  # type: ignore[var-annotated]
-    bowl = _Bowl(here, moving)
-    gain = bowl.gain()
+    here, other, radius = _Bowl(start, moving), start, _FIRST_RADIUS
+    memory: list[tuple[np.ndarray, np.ndarray]] = []
     for steps in range(most_steps):
-        stranded = _stranded(problem, here, moving)
-        is_level = gain < tolerance + here.resolution
-        if is_level and not stranded.any():
-            return Descent(here, True, steps)
-        if radius < _SMALLEST_RADIUS:
-            return Descent(here, gain < _TOLERANCE_AT_A_KINK + here.roughness, steps)
-        step = np.zeros(len(moving))
-        if is_level:
-            step[stranded] = -np.sign(here.gradient[stranded]) * radius
+        at, step = here.at, np.zeros(len(moving))
+        if is_level := here.gain < tolerance + at.resolution:
+            if not (stranded := _stranded(problem, at, moving)).any():
+                return Descent(at, True, steps)
+            straight = -np.sign(here.gradient) * radius * stranded[moving]
+            step[moving] = straight
         else:
-            step[moving] = _direction(bowl, memory, radius)
-        trial = yield problem.space.held(here.point + step)
-        length, fall = float(np.linalg.norm(step)), here.loss - trial.loss
-        if not np.isfinite(fall):
+            curvatures = here.damped(radius)
+            straight = _direction(here, curvatures, memory, radius)
+            step[moving] = straight + _bend(here, curvatures, other, straight)
+        if radius < _SMALLEST_RADIUS:
+            return Descent(at, here.gain < _TOLERANCE_AT_A_KINK + at.roughness, steps)
+        trial = yield problem.space.held(at.point + step)
+        length, fall = float(np.linalg.norm(straight)), at.loss - trial.loss
+        if trial.loss == np.inf or (length > 0.02 and _falls_off(at, trial)):
             radius = length / 4
             continue
-        change = step[moving], (trial.gradient - here.gradient)[moving]
-        is_near = abs(fall) < 0.2 and change[0] @ change[1] > 0
+        there = _Bowl(trial, moving)
+        change = step[moving], there.gradient - here.gradient
+        is_near = abs(fall) < _NEAR and change[0] @ change[1] > 0
         memory = [*memory, change][-_MEMORY:] if is_near else []
-        next_bowl = _Bowl(trial, moving)
-        next_gain = next_bowl.gain()
         # Where the solver's error hides the fall, the gradient still shows progress.
-        is_hidden = abs(fall) <= here.roughness and (is_level or next_gain < 0.9 * gain)
-        promised = -step @ (here.gradient + here.information @ step / 2)
-        if is_hidden or fall > 0.7 * promised > 0:
-            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
-        elif fall <= max(0.1 * promised, 0):
-            radius = length / (2 if fall > 0 else 3)
-        if fall > 0 or is_hidden:
-            here, bowl, gain = trial, next_bowl, next_gain
-    return Descent(here, is_settled(problem, here, moving, tolerance), most_steps)
-
-
-def with_optimiser(problem: Problem, optimiser: optax.GradientTransformation) -> Any:
-    """A descent like `lbfgs` by any optax optimiser, which sees the plain coordinates."""
-    optimiser = optax.with_extra_args_support(optimiser)
-
-    def loss(point: Array) -> Array:
-        total = jnp.sum(problem.traced_loss(problem.space.values(point, jnp))[0])
-        return jnp.where(jnp.isnan(total), jnp.inf, total)
-
-    @jax.jit
-    def update(gradient: Array, state: Any, point: Array, value: Array) -> tuple[Array, Any]:
-        return optimiser.update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
-
-    def descend(
-        problem: Problem, start: Evaluation, moving: np.ndarray, most_steps: int
-    ) -> Descending:
-        here = best = start
-        state = optimiser.init(jnp.asarray(start.point, float_type()))
-        for steps in range(most_steps):
-            if is_settled(problem, here, moving, TOLERANCE):
-                return Descent(here, True, steps)
-            step, state = update(here.gradient * moving, state, here.point, np.asarray(here.loss))
-            for shrinkage in 0.25 ** np.arange(8):
-                trial = yield problem.space.held(here.point + shrinkage * np.asarray(step) * moving)
-                if trial.loss < np.inf:
-                    break
-            else:
-                break
-            here, best = trial, min(best, trial, key=lambda at: at.loss)
-        # A first-order method hovers about the minimum: a twentieth of a standard error will do.
-        return Descent(best, is_settled(problem, best, moving, 1e-3), steps + 1)
-
-    return descend
+        is_hidden = abs(fall) <= at.roughness and (is_level or there.gain < 0.9 * here.gain)
+        radius = _next_radius(radius, length, np.inf if is_hidden else fall, here.promise(straight))
+        here, other = (there, at) if fall > 0 or is_hidden else (here, trial)
+    return Descent(here.at, is_settled(problem, here.at, moving, tolerance), most_steps)
 
 
 def _stranded(problem: Problem, at: Evaluation, moving: np.ndarray) -> np.ndarray:
@@ -162,13 +124,39 @@ def _stranded(problem: Problem, at: Evaluation, moving: np.ndarray) -> np.ndarra
     return moving & pulled_away & is_far & (curvature > 1e-60)
 
 
-def _direction(bowl: _Bowl, memory: list, radius: float) -> np.ndarray:
-    scales = np.sqrt(bowl.damped(radius))
+def _falls_off(at: Evaluation, trial: Evaluation) -> bool:
+    """Whether a step passes an equilibrium's threshold, from where no gradient leads back."""
+    return bool(np.any((np.diag(trial.information) == 0) & (np.diag(at.information) > 1e-3)))
+
+
+def _next_radius(radius: float, length: float, fall: float, promised: float) -> float:
+    if fall > max(0.7 * promised, 0):
+        return min(max(radius, 2 * length), _LARGEST_RADIUS)
+    return radius if fall > max(0.1 * promised, 0) else length / (2 if fall > 0 else 3)
+
+
+def _bend(bowl: _Bowl, curvatures: np.ndarray, other: Evaluation, step: np.ndarray) -> np.ndarray:
+    """The correction that makes a step follow a curved valley: its geodesic acceleration.
+
+    The change in the Jacobian since the last point gives the predictions' second derivative in
+    that direction, at no further cost.
+    """
+    at, moving = bowl.at, bowl.moving
+    last, change = (at.point - other.point)[moving], (at.jacobian - other.jacobian)[:, moving]
+    share = step @ last / (last @ last + 1e-30)
+    curve = change @ (2 * share * step - share**2 * last)
+    pull = ((curve * at.terms.information_m) @ at.jacobian)[moving]
+    bend = -bowl.axes @ (pull @ bowl.axes / curvatures) / 2
+    return bend if np.abs(bend).max() < np.abs(step).max() / 2 else np.zeros_like(bend)
+
+
+def _direction(bowl: _Bowl, curvatures: np.ndarray, memory: list, radius: float) -> np.ndarray:
+    scales = np.sqrt(curvatures)
     history = np.zeros((_MEMORY + 1, 2, len(scales)))
     for age, (step, change) in enumerate(reversed(memory)):
         # The damping belongs to the curvature that is remembered, too.
         step = step @ bowl.axes
-        change = change @ bowl.axes + (scales**2 - bowl.curvatures) * step
+        change = change @ bowl.axes + (curvatures - bowl.curvatures) * step
         history[: _MEMORY - age] -= step * scales, change / scales
     history[:, 1] += bowl.slopes / scales
     step = -bowl.axes @ (np.asarray(_replay(history), float) / scales)

@@ -39,7 +39,7 @@ class Family(NamedTuple):
 
 
 def admissible(family: Family, mean: Array) -> Array:
-    """A mean at which the density and two of its derivatives are finite, though none is infected."""
+    """A mean at which the density and its derivatives are finite, even with nobody infected."""
     if family.expects == "measurement":
         return mean
     precision = jnp.finfo(mean.dtype)

@@ -45,7 +45,7 @@ class Diagnosis(NamedTuple):
 def diagnose(problem: Problem, at: Evaluation) -> Diagnosis:
     own = np.diag(at.information)
     at_bound = _is_at_bound(problem, at)
-    inert = (own < 1e-8) & ~at_bound
+    inert = lacks_effect(at) & ~at_bound
     active = ~inert & (own > 1e-200)
     scales = np.sqrt(np.where(active, own, 1))
     correlation = (at.information / scales / scales[:, None])[active][:, active]
@@ -57,10 +57,14 @@ def diagnose(problem: Problem, at: Evaluation) -> Diagnosis:
     return Diagnosis(at_bound, inert, confounded, scales, flat, directions[:, ~is_flat])
 
 
+def lacks_effect(at: Evaluation) -> np.ndarray:
+    return np.diag(at.information) < 1e-8
+
+
 def _is_at_bound(problem: Problem, at: Evaluation) -> np.ndarray:
     """Halving the distance to the bound would go unnoticed, and the search was drawn there."""
     own, space = np.diag(at.information), problem.space
     is_pressed = at.gradient * space.bends(at.point) > np.maximum(own, 1e-11)
     has_run = np.abs(at.point - problem.guess) > 6
     is_at_end = space.has_low & space.has_high & (np.abs(at.point) > 9)
-    return (own < 1e-3) & (is_pressed | has_run | is_at_end)
+    return (own > 0) & (own < 1e-3) & (is_pressed | has_run | is_at_end)

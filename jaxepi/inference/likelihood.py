@@ -22,7 +22,7 @@ _HARMLESS = Row(0.5, 1.0, 1.0)
 class Terms(NamedTuple):
     """For each row, with m the prediction and s the logarithm of the spread.
 
-    The slopes and curvatures are those of `loss`, and the information is their expected value.
+    The slopes are those of `loss`, and the information is its expected curvature.
     """
 
     loss: Any
@@ -32,9 +32,6 @@ class Terms(NamedTuple):
     slope_s: Any
     information_m: Any
     information_s: Any
-    curvature_mm: Any
-    curvature_ms: Any
-    curvature_ss: Any
 
 
 class Likelihood(eqx.Module):
@@ -61,21 +58,25 @@ class Likelihood(eqx.Module):
         return self._loss(predicted, self._log_spreads(predicted, spreads))
 
     def terms(self, predicted: ByRow, spreads: BySeries) -> Terms:
+        def parts(mean: ByRow, log_spread: ByRow) -> tuple[ByRow, ...]:
+            return tuple(f(mean, log_spread) for f in (self._loss, self._error, self._variance))
+
         point = predicted, self._log_spreads(predicted, spreads)
-        along_m, along_s = _derivative(0), _derivative(1)
-        error, variance = self._error(*point), self._variance(*point)
+        (loss, error, variance), (slopes, by_error, by_variance) = _differentiate(parts, *point)
         return Terms(
-            loss=self._loss(*point),
+            loss=loss,
             spread=jnp.exp(point[1]),
             residual=error / jnp.sqrt(variance),
-            slope_m=along_m(self._loss)(*point),
-            slope_s=along_s(self._loss)(*point),
-            information_m=along_m(self._error)(*point) ** 2 / variance,
-            information_s=(along_s(self._variance)(*point) / variance) ** 2 / 2,
-            curvature_mm=along_m(along_m(self._loss))(*point),
-            curvature_ms=along_m(along_s(self._loss))(*point),
-            curvature_ss=along_s(along_s(self._loss))(*point),
+            slope_m=slopes[0],
+            slope_s=slopes[1],
+            information_m=by_error[0] ** 2 / variance,
+            information_s=(by_variance[1] / variance) ** 2 / 2,
         )
+
+    def curvatures(self, predicted: ByRow, spreads: BySeries) -> Float[Array, "2 2 row"]:
+        """The second derivatives of each row's loss, in m and s."""
+        point = predicted, self._log_spreads(predicted, spreads)
+        return _differentiate(lambda *own: _differentiate(self._loss, *own)[1], *point)[1]
 
     def _loss(self, predicted: ByRow, log_spread: ByRow) -> ByRow:
         density = self._by_family(lambda f, *rest: f.log_density(*rest), predicted, log_spread)
@@ -94,10 +95,11 @@ class Likelihood(eqx.Module):
 
     def _log_spreads(self, predicted: ByRow, spreads: BySeries) -> ByRow:
         members = self._members()
-        squares = jnp.sum(members * self._error(predicted, jnp.zeros_like(predicted)) ** 2, axis=1)
-        best = squares / jnp.sum(members, axis=1) + self.least_noise**2
-        is_best = self.least_noise > 0
-        spreads = jnp.where(is_best, jnp.sqrt(jnp.where(is_best, best, 1)), spreads)
+        if any(FAMILIES[name].spread == "noise" for name in self.names):
+            squares = members * self._error(predicted, jnp.zeros_like(predicted)) ** 2
+            best = jnp.sum(squares, axis=1) / jnp.sum(members, axis=1) + self.least_noise**2
+            is_best = self.least_noise > 0
+            spreads = jnp.where(is_best, jnp.sqrt(jnp.where(is_best, best, 1)), spreads)
         logarithms = jnp.log(spreads + float(jnp.finfo(spreads.dtype).tiny) ** 0.2)
         return jnp.sum(members * logarithms[:, None], axis=0)
 
@@ -125,21 +127,24 @@ def terms_at(likelihood: Likelihood, predicted: np.ndarray, spreads: np.ndarray)
         return Terms(*np.asarray(_stacked_terms(likelihood, predicted, spreads)))
 
 
+def curvatures_at(likelihood: Likelihood, predicted: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    with jax.enable_x64(True):
+        return np.asarray(_curvatures(likelihood, predicted, spreads))
+
+
+_curvatures = jax.jit(Likelihood.curvatures)
+
+
 @jax.jit
 def _stacked_terms(likelihood: Likelihood, predicted: ByRow, spreads: BySeries) -> Array:
     return jnp.stack(likelihood.terms(predicted, spreads))
 
 
-def _derivative(argument: int) -> Callable[[Callable], Callable]:
-    """Rows do not interact, so one direction differentiates them all."""
+def _differentiate(function: Callable, mean: ByRow, log_spread: ByRow) -> tuple[Any, Any]:
+    """Values, and derivatives in the two arguments. Rows do not interact, so move all at once."""
 
-    def differentiate(function: Callable) -> Callable:
-        def derivative(*point: Array) -> Array:
-            def along(value: Array) -> Array:
-                return function(*point[:argument], value, *point[argument + 1 :])
+    def along(direction: Array) -> tuple[Any, Any]:
+        tangents = tuple(jnp.full_like(mean, entry) for entry in direction)
+        return jax.jvp(function, (mean, log_spread), tangents)
 
-            return jax.jvp(along, (point[argument],), (jnp.ones_like(point[argument]),))[1]
-
-        return derivative
-
-    return differentiate
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(2))

@@ -1,6 +1,7 @@
 """`sample_posterior`: NumPyro's NUTS on the likelihood that `fit` maximises."""
 
 import logging
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -63,7 +64,8 @@ def sample_posterior(
         divergences and of chains that have not mixed.
     """
     try:
-        import arviz
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            import arviz  # It announces its next version on import.
 
         from jaxepi.inference import nuts
         from jaxepi.inference.priors import pose_with_priors
@@ -89,10 +91,10 @@ def sample_posterior(
     # ArviZ 1 takes the groups as one dict.
     is_old = arviz.__version__.startswith("0.")
     data = arviz.from_dict(**groups, **axes) if is_old else arviz.from_dict(groups, **axes)
-    warnings = [*problem.notes, *_troubles(arviz, problem, points, statistics)]
-    data.posterior.attrs["warnings"] = " ".join(warnings)
-    for warning in warnings:
-        _log.warning(warning)
+    troubles = [*problem.notes, *_troubles(arviz, problem, points, statistics)]
+    data.posterior.attrs["warnings"] = " ".join(troubles)
+    for trouble in troubles:
+        _log.warning(trouble)
     return data
 
 

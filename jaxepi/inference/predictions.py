@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxepi.analysis.equilibria import solve_equilibrium
 from jaxepi.analysis.reproduction import solve_r0
 from jaxepi.declaration.abstract import AbstractModel
-from jaxepi.numerics.small import ratio
+from jaxepi.numerics.small import ratio, total
 from jaxepi.numerics.verdict import Verdict, all_of
 from jaxepi.quantities.schedules import Moment, Schedule
 from jaxepi.solving.initial import Initial
@@ -106,7 +106,7 @@ class Predictor(eqx.Module):
         if integrand is None:
             return _Census(people[now], None, None, run.degrees), verdict
         new = run.cumulative_incidence[now] - run.cumulative_incidence[before]
-        at_risk = jnp.sum(people[now] + people[before], axis=1) / 2
+        at_risk = _within(self.model, people[now] + people[before]) / 2
         return _Census(people[now], jnp.where(new < 0, 0, new), at_risk, run.degrees), verdict
 
     def _at_equilibrium(self, params: dict[str, Any], plan: Plan) -> tuple[_Census, Verdict]:
@@ -115,7 +115,7 @@ class Predictor(eqx.Module):
         if not self._has_incidence(True):
             return _Census(people, None, None, found.degrees), verdict
         new = self.model.bind(params, Moment(plan.times[0])).incidence(found.state)
-        return _Census(people, new[None], jnp.sum(people, axis=1), found.degrees), verdict
+        return _Census(people, new[None], _within(self.model, people), found.degrees), verdict
 
     def _read(self, reading: Reading, census: _Census, query: Query, params: dict) -> ByRow:
         sensitivity, specificity, reporting = (
@@ -125,13 +125,18 @@ class Predictor(eqx.Module):
         if reading.is_incidence:
             cases, living = census.infections, census.at_risk
         else:
-            counted = np.isin(self.model.compartments, reading.compartments)[:, None]
-            cases, living = jnp.sum(census.people * counted, axis=1), jnp.sum(census.people, axis=1)
+            cases = _within(self.model, census.people, reading.compartments)
+            living = _within(self.model, census.people)
         asked = members(query, census.degrees, self.model.class_groups)
         cases, living = jnp.sum(asked * cases, axis=1), jnp.sum(asked * living, axis=1)
         share = ratio(cases, living)
         seen = reporting * (sensitivity * share + (1 - specificity) * (1 - share))
         return seen * jnp.where(query.people > 0, query.people, living)
+
+
+def _within(model: AbstractModel, amounts: Array, compartments: tuple[str, ...] = ()) -> Array:
+    """The sum over the compartments named, or else over all that hold people."""
+    return total(amounts[:, row] for row in model.rows(dict.fromkeys(compartments or model.people)))
 
 
 def members(query: Query, degrees: Any, groups: tuple[str, ...] | None) -> Any:

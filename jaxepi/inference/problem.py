@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi.inference import predictions
-from jaxepi.inference.likelihood import Likelihood, Terms, terms_at
+from jaxepi.inference.likelihood import Likelihood, Terms, curvatures_at, terms_at
 from jaxepi.inference.measurements import Measurements
 from jaxepi.inference.observations import Observations
 from jaxepi.inference.predictions import Plan, Predictor, Query
@@ -95,8 +95,12 @@ class Problem:
         )
 
     def model_values(self, point: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return self.space.values(point)[: self.size].astype(float_type())
+        """Held within what the float type can square."""
+        dtype = float_type()
+        limit = float(np.finfo(dtype).max) ** 0.5
+        return np.maximum(np.minimum(self.space.values(point)[: self.size], limit), -limit).astype(
+            dtype
+        )
 
     def linearise(self, point: np.ndarray, plan: Plan | None = None) -> tuple[np.ndarray, Any]:
         table, verdict = predictions.linearised(
@@ -113,11 +117,9 @@ class Problem:
         values, predicted = self.space.values(point), table[:, 0]
         terms = terms_at(self.likelihood, predicted, self.spreads + self.spread_of @ values)
         if self.solved_for.any():
-            best = terms.spread[self._spread_rows.argmax(axis=0)]
-            point, values = (
-                np.where(self.solved_for, np.log(best), point),
-                np.where(self.solved_for, best, values),
-            )
+            point, best = point.copy(), terms.spread[self._spread_rows.argmax(axis=0)]
+            values[self.solved_for] = best[self.solved_for]
+            point[self.solved_for] = np.log(best[self.solved_for])
         by_mean, by_spread = self._jacobians(point, values, table[:, 1:])
         gradient = terms.slope_m @ by_mean + terms.slope_s @ by_spread
         information = (by_mean.T * terms.information_m) @ by_mean
@@ -143,9 +145,11 @@ class Problem:
         """The exact Hessian of the loss, less the term in the gradient that coordinates add."""
         terms, values, by_mean = at.terms, self.space.values(at.point), at.jacobian
         by_spread = self._jacobians(at.point, values, by_mean[:, : self.size])[1]
-        mixed = (by_mean.T * terms.curvature_ms) @ by_spread
-        hessian = (by_mean.T * terms.curvature_mm) @ by_mean + mixed + mixed.T
-        hessian += (by_spread.T * (terms.curvature_ss - terms.slope_s)) @ by_spread
+        spreads = self.spreads + self.spread_of @ values
+        (mm, ms), (_, ss) = curvatures_at(self.likelihood, at.predicted, spreads)
+        mixed = (by_mean.T * ms) @ by_spread
+        hessian = (by_mean.T * mm) @ by_mean + mixed + mixed.T
+        hessian += (by_spread.T * (ss - terms.slope_s)) @ by_spread
         first, second = np.triu_indices(self.size)
         directions = np.diag(self.space.slopes(at.point)[: self.size]).astype(float_type())
         pairs = np.stack([directions[first], directions[second]], axis=1)

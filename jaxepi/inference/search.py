@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxepi.inference import descent, predictions
 from jaxepi.inference.descent import Descent
-from jaxepi.inference.identifiability import diagnose
+from jaxepi.inference.identifiability import diagnose, lacks_effect
+from jaxepi.inference.optimisers import with_optimiser
 from jaxepi.inference.problem import Evaluation, Problem
 from jaxepi.numerics.settings import on_accelerator
 from jaxepi.numerics.verdict import SolveError
@@ -17,10 +18,11 @@ T = TypeVar("T")
 Asking = Generator[np.ndarray, Evaluation, T]
 
 _MOST_STARTS = 8
-_SCOUTS_PER_START = 4
+_SCOUTS, _STARTS_FROM_SCOUTS = 16, 3
 # Log-likelihoods closer than this are the same maximum.
 _AGREEMENT = 1e-3
 _CLOSE_FIT = 0.95
+_R0_OF_SCOUTS = (1.1, 6.0)
 _LARGEST_BATCH = 1024
 
 
@@ -44,7 +46,7 @@ class Found(NamedTuple):
 def search(problem: Problem, settings: Settings) -> Asking[Found]:
     descend, most_steps = descent.lbfgs, settings.max_steps or 200
     if settings.optimiser is not None:
-        descend = descent.with_optimiser(problem, settings.optimiser)
+        descend = with_optimiser(problem, settings.optimiser)
         most_steps = settings.max_steps or 5000
     first = yield problem.guess
     failure = None if first.loss < np.inf else _failure(problem)
@@ -52,12 +54,15 @@ def search(problem: Problem, settings: Settings) -> Asking[Found]:
     if failure is None:
         ends.append((yield from descend(problem, first, ~problem.solved_for, most_steps)))
     wanted = settings.starts or (_MOST_STARTS if settings.optimiser is None else 1)
-    if len(ends) < wanted and not (settings.starts is None and _is_enough(problem, ends)):
-        scouts = yield from _scout(problem, wanted, settings.seed)
-        for start in scouts[: wanted - len(ends)]:
-            ends.append((yield from descend(problem, start, ~problem.solved_for, most_steps)))
-            if settings.starts is None and _is_enough(problem, ends):
-                break
+    random, waiting = np.random.default_rng(settings.seed), []  # type: ignore[var-annotated]
+    for _ in range(wanted - len(ends)):
+        if settings.starts is None and _is_enough(problem, ends):
+            break
+        waiting = waiting or (yield from _scout(problem, ends, random))
+        if waiting:
+            ends.append(
+                (yield from descend(problem, waiting.pop(0), ~problem.solved_for, most_steps))
+            )
     if not ends:
         raise SolveError(f"The model could not be solved from any start. At the first: {failure}")
     return _best_of(ends)
@@ -115,17 +120,41 @@ def _failure(problem: Problem) -> Exception:
     return error or SolveError("The likelihood is not finite. Check the data's size and units.")
 
 
-def _scout(problem: Problem, starts: int, seed: int) -> Asking[list[Evaluation]]:
-    """Points near the first guess and far from it, the most promising first."""
-    space, count = problem.space, _SCOUTS_PER_START * starts
-    offsets = np.random.default_rng(seed).normal(size=(count // 2, len(problem.guess)))
-    offsets *= np.geomspace(0.7, 4, count // 2)[:, None]
+def _scout(
+    problem: Problem, ends: Sequence[Descent], random: np.random.Generator
+) -> Asking[list[Evaluation]]:
+    """The most promising of some points about the first guess and about the best fit so far.
+
+    Where infection dies out or takes everyone, the loss is level and may still be low. So half of
+    the points are moved to a modest R0, and any on a plateau come last.
+    """
+    space, count = problem.space, _SCOUTS // 2
+    offsets = random.normal(size=(count, len(problem.guess))) * np.geomspace(0.5, 4, count)[:, None]
+    targets = random.permutation(np.geomspace(*_R0_OF_SCOUTS, count))
     # Between two bounds, look across the range as well as about the guess.
     centre = np.where(space.has_low & space.has_high, problem.guess / 2, problem.guess)
+    best = _best_of(ends).best.end if ends else None
+    nearby = problem.guess if best is None else np.where(lacks_effect(best), centre, best.point)
     scouts = []
-    for point in (*(problem.guess + offsets), *(centre - offsets)):
-        scouts.append((yield space.held(point)))
-    return sorted((at for at in scouts if at.loss < np.inf), key=lambda at: at.loss)
+    for offset, target in zip(offsets, targets, strict=True):
+        scouts.append((yield _at_r0(problem, space.held(nearby + offset / 2), target)))
+        scouts.append((yield space.held(centre - offset)))
+    solved = [at for at in scouts if at.loss < np.inf]
+    solved.sort(key=lambda at: (lacks_effect(at)[: problem.size].sum(), at.loss))
+    return solved[:_STARTS_FROM_SCOUTS]
+
+
+def _at_r0(problem: Problem, point: np.ndarray, target: float) -> np.ndarray:
+    """A nearby point with about this R0, by Newton's method on its logarithm."""
+    for _ in range(4):
+        value, gradient = problem.r0(point)
+        if not (0 < value < np.inf and 1e-3 < np.linalg.norm(gradient / value) < np.inf):
+            break
+        slope, gap = gradient / value, np.log(target / value)
+        if abs(gap) < 0.05:
+            break
+        point = problem.space.held(point + np.clip(gap * slope / (slope @ slope), -5, 5))
+    return point
 
 
 def _best_of(ends: Sequence[Descent]) -> Found:
@@ -141,7 +170,10 @@ def _is_enough(problem: Problem, ends: Sequence[Descent]) -> bool:
     if not ends:
         return False
     best, _, agreeing = _best_of(ends)
-    is_adrift = diagnose(problem, best.end).undetermined[: problem.size].any()
+    diagnosis = diagnose(problem, best.end)
+    if diagnosis.inert[: problem.size].any():  # Any number of starts can agree on a plateau.
+        return False
+    is_adrift = diagnosis.undetermined[: problem.size].any()
     needed = 1 + 2 * is_adrift + 2 * (not _is_close(problem, best.end))
     return best.converged and agreeing >= needed
 

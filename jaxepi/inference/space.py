@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,8 @@ _FARTHEST_LOGIT = 34.0
 _FARTHEST_LOG = 200.0
 
 
-class Space(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Space:
     """Coordinates are logits between two bounds, logarithms beside one, and else values / unit."""
 
     layout: Layout
@@ -23,7 +26,7 @@ class Space(NamedTuple):
     high: np.ndarray
     unit: np.ndarray
 
-    @property
+    @cached_property
     def labels(self) -> tuple[str, ...]:
         """A name for each coordinate. The entries of an array are `name[0]`, `name[1]`, ..."""
         return tuple(
@@ -32,21 +35,27 @@ class Space(NamedTuple):
             for index in np.ndindex(shape)
         )
 
-    @property
+    @cached_property
     def has_low(self) -> np.ndarray:
         return self.low > -np.inf
 
-    @property
+    @cached_property
     def has_high(self) -> np.ndarray:
         return self.high < np.inf
 
+    @cached_property
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.where(self.has_low, self.low, 0), np.where(self.has_high, self.high, 0)
+
+    @cached_property
+    def _limits(self) -> np.ndarray:
+        return np.array([np.inf, _FARTHEST_LOG, _FARTHEST_LOGIT])[1 * self.has_low + self.has_high]
+
     def values(self, point: Any, numpy: Any = np) -> Any:
-        has_low, has_high = self.has_low, self.has_high
-        low, high = np.where(has_low, self.low, 0), np.where(has_high, self.high, 0)
-        held = numpy.clip(point, -_FARTHEST_LOG, _FARTHEST_LOG)
-        rising, falling = numpy.exp(held), numpy.exp(-held)
-        above = numpy.where(has_high, low + (high - low) / (1 + falling), low + rising)
-        return numpy.where(has_low, above, numpy.where(has_high, high - falling, point * self.unit))
+        (low, high), rising = self._ends, _exp(point, numpy)
+        above = numpy.where(self.has_high, (high - low) / (1 + 1 / rising), rising) + low
+        below = numpy.where(self.has_high, high - 1 / rising, point * self.unit)
+        return numpy.where(self.has_low, above, below)
 
     def point(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -55,14 +64,12 @@ class Space(NamedTuple):
         return self.held(np.where(self.has_low | self.has_high, above - below, values / self.unit))
 
     def held(self, point: np.ndarray) -> np.ndarray:
-        limit = np.where(self.has_low | self.has_high, _FARTHEST_LOG, np.inf)
-        limit = np.where(self.has_low & self.has_high, _FARTHEST_LOGIT, limit)
-        return np.clip(point, -limit, limit)
+        return np.minimum(np.maximum(point, -self._limits), self._limits)
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
         """The derivative of each value in its coordinate."""
         has_low, has_high = self.has_low, self.has_high
-        rising = np.exp(np.clip(point, -_FARTHEST_LOG, _FARTHEST_LOG))
+        rising = _exp(point, np)
         above = np.where(has_high, (self.high - self.low) / (2 + rising + 1 / rising), rising)
         return np.where(has_low, above, np.where(has_high, 1 / rising, self.unit))
 
@@ -108,6 +115,12 @@ def narrowed(name: str, allowed: Range, bounds: Range | None, guess: np.ndarray)
             f"{low:g} and {high:g}{', or widen its bounds' if bounds else ''}."
         )
     return low, high
+
+
+def _exp(point: Any, numpy: Any) -> Any:
+    """Finite, with a finite derivative, even for a coordinate that has no use for it."""
+    limit = _FARTHEST_LOG if numpy is np else 40.0
+    return numpy.exp(numpy.minimum(numpy.maximum(point, -limit), limit))
 
 
 def _read_bounds(name: str, given: Any) -> Range | None:

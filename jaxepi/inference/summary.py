@@ -31,11 +31,12 @@ def describe(fit: "Fit") -> str:
     rows = sum(int(np.isfinite(own).sum()) for own in fit._standardised)
     families = listed(list(dict.fromkeys(fit._each(fit.likelihood))))
     series = f" in {len(fit.series)} series" if len(fit.series) > 1 else ""
+    data = f"{rows} observation{'s' * (rows > 1)}{series}"
     starts = f" ({fit.agreeing_starts} of {fit.starts} starts agree)" if fit.starts > 1 else ""
     outcome = "converged" if fit.converged else "NOT CONVERGED"
     error = f", RMSE {fit.rmse:.3g}" if len(fit.series) == 1 else ""
     lines = [
-        f"Fit to {rows} observation{'s' * (rows > 1)}{series}, {families} likelihood: {outcome}{starts}",
+        f"Fit to {data}, {families} likelihood: {outcome}{starts}",
         *_table(estimates(fit)),
         f"  log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.2f}{error}",
     ]
