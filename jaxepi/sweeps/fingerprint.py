@@ -51,7 +51,7 @@ def fingerprint(job: Job, layout: Layout) -> dict[str, Any]:
         "shapes of outputs": {name: list(each.shape) for name, each in layout.variables.items()},
         "parameters": {name: _value(job.fixed[name]) for name in sorted(read & job.fixed.keys())},
         "times": [_value(job.time), _value(job.times)],
-        "tolerances": [_value(limit) for limit in job.tolerance],
+        "tolerances": [None if np.isnan(limit) else _value(limit) for limit in job.tolerance],
         "initial state": initial,
         "equations": equations,
     }

@@ -14,7 +14,7 @@ from jaxepi.numerics.verdict import is_traced
 from jaxepi.quantities.parameters import Params, select
 from jaxepi.solving.initial import Initial, initial_names, read_initial
 from jaxepi.solving.integration import Tolerance
-from jaxepi.solving.simulate import read_times
+from jaxepi.solving.simulate import read_times, read_tolerance
 from jaxepi.sweeps.outputs import Function, Output, needs_run, read_outputs, source_of
 from jaxepi.sweeps.space import Points
 
@@ -83,7 +83,7 @@ def read_job(
         time=time,
         times=None if times is None else read_times(times),
         initial=start,
-        tolerance=Tolerance(_tolerance(rtol, "rtol", 1), _tolerance(atol, "atol", np.inf)),
+        tolerance=read_tolerance(rtol, atol),
         outputs=tuple(wanted.items()),
         used=tuple(prepared),
         scalars=tuple(n for n in model.names_used(given) if getattr(prepared[n], "ndim", 1) == 0),
@@ -121,14 +121,3 @@ def _numbers_in(params: Params) -> dict[str, Any]:
                 is_schedule = getattr(value, "is_schedule", False)
                 numbers[name] = value if is_schedule else select(params, [name])[name]
     return numbers
-
-
-def _tolerance(given: Any, name: str, limit: float) -> Any:
-    if given is None:
-        return None
-    value = np.asarray(given)
-    if value.ndim or value.dtype.kind not in "iuf" or not 0 <= value < limit:
-        raise ValueError(
-            f"{name} is {given!r}; give a small number, such as 1e-8, or leave it out."
-        )
-    return value.astype(np.float64)
