@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -29,8 +30,6 @@ class _Mixing(Contacts):
     def __check_init__(self) -> None:
         check_is_distribution(self.distribution, type(self).__name__)
         check_constants(self.slots())
-        if not names_in(self.slots()) and not is_traced(self):
-            self.verdict(Scope({})).throw({})
 
     def __repr__(self) -> str:
         return as_call(self, self.distribution, self.slots()[-1].quantity)
@@ -99,6 +98,11 @@ class Correlated(_Mixing):
         self.distribution = degrees
         self.matrix = as_quantity(matrix, "The mixing matrix")
 
+    def __check_init__(self) -> None:
+        check_is_distribution(self.distribution, "Correlated")
+        if not names_in(self.slots()) and not is_traced(self):
+            _verdict_on_constants(self).throw({})
+
     @classmethod
     def from_graph(cls, graph: Any) -> "Correlated":
         """The degrees of a networkx graph, and the mixing that its edges show."""
@@ -148,6 +152,11 @@ class Correlated(_Mixing):
                 names=names,
             )
         )
+
+
+@jax.jit
+def _verdict_on_constants(mixing: Correlated) -> Verdict:
+    return mixing.verdict(Scope({}))
 
 
 def check_is_distribution(given: Any, owner: str) -> None:

@@ -162,5 +162,5 @@ def _matrix(function: Callable[[Array], Array], point: Array) -> Matrix:
 
 
 def _stays(losses: Matrix) -> Matrix:
-    """V⁻¹. The shift makes a compartment that nobody leaves the limit of one that is left slowly."""
+    """V⁻¹. The shift makes a compartment that is never left the limit of one left slowly."""
     return invert(losses + negligible_rate() * jnp.eye(len(losses)))[0]

@@ -30,7 +30,7 @@ _BATCH_ENTRIES = 1 << 17
 _FAILURES = {
     process.ENDLESS: f"A run needs over {process.MOST_PROPOSALS:.0e} events. Check the size and "
     "the units of each rate, or simulate a shorter span.",
-    process.ABOVE_CEILING: "A rate has a spike too narrow to bound, so the runs would not be exact. "
+    process.ABOVE_CEILING: "A rate has a spike too narrow to bound, so runs would not be exact. "
     "Give its parameters as Steps, or add times to their Interpolated schedules around the spike.",
 }
 

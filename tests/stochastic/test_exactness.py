@@ -1,0 +1,146 @@
+"""The simulator against the master equation, which is written out here for each model."""
+
+import itertools
+
+import networkx as nx
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.stats import chi2
+
+import jaxepi as je
+
+GRAPH = nx.Graph([("a", "b"), ("b", "c"), ("c", "a"), ("c", "d")])
+DEGREES = je.Empirical.from_graph(GRAPH)
+TIMES = np.array([0.0, 0.3, 1.0, 2.5])
+RUNS = 60_000
+
+
+def master_equation(conditions, moves, start, graph=GRAPH):
+    """The chance of each tally at each time. `moves(t, node, state)` gives rates by target."""
+    states = [dict(zip(graph, s, strict=True)) for s in itertools.product(conditions, repeat=4)]
+    index = {tuple(state.values()): i for i, state in enumerate(states)}
+
+    def generator(t):
+        matrix = np.zeros((len(states), len(states)))
+        for (i, state), node in itertools.product(enumerate(states), graph):
+            for target, rate in moves(t, node, state).items():
+                matrix[index[tuple({**state, node: target}.values())], i] += rate
+                matrix[i, i] -= rate
+        return matrix
+
+    first = np.array([start(state) for state in states], float)
+    constant = None if getattr(moves, "varies", False) else generator(0)
+    chances = solve_ivp(
+        lambda t, p: (generator(t) if constant is None else constant) @ p,
+        TIMES[[0, -1]], first / first.sum(), t_eval=TIMES, rtol=1e-7, atol=1e-9,
+    ).y  # fmt: skip
+    tallies = {}
+    for state, chance in zip(states, chances, strict=True):
+        tally = tuple(list(state.values()).count(name) for name in conditions if name != "-")
+        tallies[tally] = tallies.get(tally, 0) + chance
+    return tallies
+
+
+def assert_agrees(ensemble, tallies):
+    """A chi-squared test of the whole distribution of counts, at each time."""
+    expected = np.array(list(tallies.values())) * RUNS
+    seen = np.array([(ensemble.counts == tally).all(axis=2).sum(axis=0) for tally in tallies])
+    assert not seen[expected == 0].any()
+    for counted, wanted in zip(seen.T, expected.T, strict=True):
+        common = wanted > 10
+        statistic = np.sum((counted - wanted)[common] ** 2 / wanted[common])
+        assert statistic <= chi2.isf(1e-4, common.sum())
+
+
+def infected_neighbours(node, state):
+    return sum(state[other] == "I" for other in GRAPH[node])
+
+
+@pytest.mark.core
+def test_vacancy_sis():
+    params = dict(transmission=1.3, recovery=0.6, birth=0.9, death=0.3, infected_death=0.8)
+
+    def moves(t, node, state):
+        return {
+            "S": {"I": 1.3 * infected_neighbours(node, state), "-": 0.3},
+            "I": {"S": 0.6, "-": 0.8},
+            "-": {"S": 0.9},
+        }[state[node]]
+
+    def start(state):
+        others = [state[node] for node in "abc"]
+        return (state["d"] == "I") * np.prod([{"S": 0.75, "I": 0, "-": 0.25}[c] for c in others])
+
+    ensemble = je.simulate_stochastic(
+        je.models.vacancy_sis(DEGREES), params, GRAPH, TIMES, {"d"}, RUNS
+    )
+    tallies = master_equation("SI-", moves, start)
+    assert_agrees(ensemble, tallies)
+    prevalence = sum(chance * i / max(s + i, 1) for (s, i), chance in tallies.items())
+    extinction = sum(chance for (_, i), chance in tallies.items() if i == 0)
+    np.testing.assert_allclose(
+        ensemble.prevalence.mean(axis=0), prevalence, atol=4 * 0.5 / RUNS**0.5
+    )
+    np.testing.assert_allclose(
+        ensemble.extinction_probability, extinction, atol=4 * 0.5 / RUNS**0.5
+    )
+
+
+def test_degree_dependent_rates_two_forces_of_infection_deaths_groups_and_immunity():
+    graph = GRAPH.copy()
+    nx.set_node_attributes(graph, dict(a="women", b="men", c="women", d="men"), "group")
+    groups = je.Groups(dict(women=DEGREES, men=DEGREES), partners=dict(women="men", men="women"))
+    flows = [
+        je.Infection(
+            "S", "A", {"A": 0.4, "I": "late"}, je.ByGroup(women=2.0, men=1.0),
+            susceptibility=lambda k: k**0.5, infectivity=2.0,
+        ),
+        je.Infection("A", "I", "I", 0.7),
+        je.Transition("A", "I", lambda k: 0.3 * k),
+        je.Death("I", np.array([0.1, 0.2, 0.9, 0.4, 0.5, 0.6])),
+    ]  # fmt: skip
+    model = je.Model(flows, je.StaticNetwork(groups, death=0.2))
+    model = je.immunise(model, je.Targeted(0.125))  # Half of the one node of degree 3.
+
+    def moves(t, node, state):
+        k, risk = graph.degree[node], 0.5 if node == "c" else 1
+        shed = sum(
+            {"S": 0, "A": 0.4, "I": 1.5}[state[j]] * 2 / graph.degree[j] for j in graph[node]
+        )
+        return {
+            "S": {"A": risk * (2 if node in "ac" else 1) * k**0.5 / k * shed},
+            "A": {"I": 0.3 * k + risk * 0.7 * infected_neighbours(node, state), "S": 0.2},
+            "I": {"S": 0.2 + dict(a=0.2, b=0.5, c=0.9, d=0.4)[node]},
+        }[state[node]]
+
+    ensemble = je.simulate_stochastic(
+        model, {"late": 1.5}, graph, TIMES, {"A": {"d"}, "I": {"a"}}, RUNS
+    )
+    assert_agrees(ensemble, master_equation("SAI", moves, lambda s: "".join(s.values()) == "ISSA"))
+
+
+@pytest.mark.parametrize(
+    ("transmission", "formula"),
+    [
+        (
+            je.Steps([-1, 0.3, 0.7, 9], [5, 0, 4, 0.5, 7]),
+            lambda t: [0, 4, 0.5][(t > 0.3) + int(t > 0.7)],
+        ),
+        (je.Seasonal(2.0, 1.0, 1.3, 0.6), lambda t: 2 + 2 * np.cos(2 * np.pi * (t - 0.6) / 1.3)),
+    ],
+    ids=["steps", "smooth"],
+)
+def test_schedules(transmission, formula):
+    is_smooth = isinstance(transmission, je.Seasonal)
+    recovery = je.Interpolated([0.5, 2], [0.2, 3]) if is_smooth else 1.0
+
+    def moves(t, node, state):
+        if state[node] == "I":
+            return {"S": np.interp(t, [0.5, 2], [0.2, 3]) if is_smooth else 1}
+        return {"I": formula(t) * infected_neighbours(node, state)}
+
+    moves.varies = True
+    params = dict(transmission=transmission, recovery=recovery)
+    ensemble = je.simulate_stochastic(je.models.sis(DEGREES), params, GRAPH, TIMES, 0.5, RUNS)
+    assert_agrees(ensemble, master_equation("SI", moves, lambda s: [*s.values()].count("I") == 2))

@@ -1,0 +1,124 @@
+import jax
+import matplotlib.figure
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxepi as je
+from jaxepi.stochastic import process, replicates
+
+GRAPH = nx.barabasi_albert_graph(1000, 3, seed=1)
+GRAPH.add_node("alone")
+# The graph takes the place of this distribution, so its exponent is not needed.
+DEGREES = je.PowerLaw("exponent", max_degree=10)
+SIS = je.models.sis(DEGREES)
+PARAMS = dict(transmission=0.3, recovery=1)
+TIMES = np.array([0, 0.5, 1, 2, 4])
+
+
+def run(model=SIS, params=PARAMS, graph=GRAPH, times=TIMES, initial=0.05, runs=6, seed=0):
+    return je.simulate_stochastic(model, params, graph, times, initial, runs, seed)
+
+
+@pytest.mark.parametrize("name", ["SIS", "SIR"])
+def test_it_agrees_with_eon(name):
+    eon = pytest.importorskip("EoN")
+    generator, seeds = np.random.default_rng(0), set(range(100, 150))
+    theirs = []
+    for _ in range(30):
+        simulator = getattr(eon, f"fast_{name}")
+        t, _, infected, *_ = simulator(
+            GRAPH, 0.3, 1, initial_infecteds=seeds, tmax=4, rng=generator
+        )
+        theirs.append(infected[np.searchsorted(t, TIMES, side="right") - 1] / len(GRAPH))
+    ours = run(getattr(je.models, name.lower())(DEGREES), initial=seeds, runs=300).prevalence
+    error = ours.std(axis=0) * np.sqrt(1 / 30 + 1 / 300)
+    assert np.all(np.abs(ours.mean(axis=0) - np.mean(theirs, axis=0)) <= 4 * error + 1e-12)
+
+
+def test_a_seed_fixes_each_run_whatever_the_number_of_runs_or_cores(monkeypatch):
+    first = run().counts
+    assert len({counts.tobytes() for counts in first}) == 6
+    np.testing.assert_array_equal(run(runs=300).counts[:6], first)
+    assert not np.array_equal(run(seed=1).counts, first)
+    assert not np.array_equal(run(seed=None).counts, run(seed=None).counts)
+    one_core = jax.devices("cpu")[:1]
+    monkeypatch.setattr(jax, "devices", lambda backend: one_core)
+    np.testing.assert_array_equal(run().counts, first)
+
+
+def test_other_values_and_numbers_of_runs_compile_nothing():
+    run()
+    compiled = replicates._on_cores(tuple(jax.devices("cpu")))
+    before = compiled._cache_size(), replicates.survey._cache_size()
+    run(params=dict(transmission=np.float32(0.1), recovery=2.0), initial=0.2, runs=1, seed=5)
+    assert (compiled._cache_size(), replicates.survey._cache_size()) == before
+
+
+def test_the_number_seeded_is_rounded_without_bias():
+    seeded = run(initial=2.25 / len(GRAPH), runs=1500, times=np.zeros(5)).counts[:, -1, 1]
+    assert set(seeded) == {2, 3}
+    assert seeded.mean() == pytest.approx(2.25, abs=0.04)
+
+
+def test_counts_add_up_and_convert():
+    ensemble = run(params=dict(transmission=0.3, recovery=0))
+    infected = ensemble.counts[..., 1]
+    np.testing.assert_array_equal(ensemble.infections, infected - infected[:, :1])
+    np.testing.assert_array_equal(ensemble.population, 1)
+    np.testing.assert_array_equal(ensemble.quantiles(0.5), np.median(ensemble.prevalence, axis=0))
+    assert ensemble.to_xarray().prevalence.dims == ("run", "time")
+    assert ensemble.to_pandas().loc[(2, 0.5), "I"] == ensemble.prevalence[2, 1]
+    assert "6 runs of S, I on 1,001 nodes" in repr(ensemble)
+    assert len(ensemble.plot(matplotlib.figure.Figure().subplots()).collections) == 2
+
+
+def test_a_graph_without_links_only_recovers():
+    ensemble = run(graph=nx.empty_graph(1), initial=1.0, runs=4000)
+    np.testing.assert_allclose(ensemble.extinction_probability, 1 - np.exp(-TIMES), atol=0.03)
+
+
+def test_an_absurd_rate_stops_the_run(monkeypatch):
+    monkeypatch.setattr(process, "_PROPOSALS_ON_TRUST", 1000)
+    with pytest.raises(je.SolveError, match="units of each rate"):
+        run(params=dict(transmission=1e15, recovery=1), graph=nx.path_graph(2), initial=1.0)
+
+
+def with_rate(rate, network=None):
+    return je.Model([je.Infection("S", "I", "I", rate)], network or je.StaticNetwork(DEGREES))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        (dict(model=je.models.open_sis(DEGREES)), "OpenNetwork"),
+        (dict(model=with_rate(lambda t: t)), "function of t"),
+        (dict(model=with_rate("population", je.VacancyNetwork(DEGREES, 1, 1))), "population"),
+        (
+            dict(
+                model=with_rate(1, je.StaticNetwork(je.Groups({"a": DEGREES}, partners={"a": "a"})))
+            ),
+            "'group'",
+        ),
+        (dict(params=dict(transmission=-1, recovery=1)), "at least 0"),
+        (dict(params=dict(transmission=np.nan, recovery=1)), "finite"),
+        (dict(params=dict(transmission=1, recovry=1)), "did you mean 'recovery'"),
+        (dict(graph=[(0, 1)]), "networkx graph"),
+        (dict(times=[0, 2, 1]), "sorted"),
+        (dict(initial=1.5), "between 0 and 1"),
+        (dict(initial=[0, 1]), "give a set"),
+        (dict(initial={"nobody"}), "graph lacks"),
+        (dict(initial={"I": {0}, "S": {0}}), "twice"),
+        (dict(initial={"I": {0}, "S": 0.5}), "sets for all"),
+        (dict(runs=0), "runs is 0"),
+        (dict(seed=-1), "seed is -1"),
+    ],
+)
+def test_what_it_cannot_do_is_refused_by_name(changes, message):
+    with pytest.raises(ValueError, match=message):
+        run(**changes)
+
+
+def test_it_refuses_to_be_differentiated():
+    with pytest.raises(ValueError, match="cannot run under"):
+        jax.grad(lambda rate: run(params=dict(transmission=rate, recovery=1)))(0.3)
