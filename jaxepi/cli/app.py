@@ -1,5 +1,6 @@
 """The commands. Each imports the library only when it runs, so that --help answers at once."""
 
+import logging
 import os
 import signal
 from collections.abc import Iterator
@@ -126,6 +127,8 @@ def info(json: Json = False) -> None:
 def main() -> None:
     # A batch system stops a job with SIGTERM, which deserves the same tidying as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # What the library would log is among the results' warnings.
+    logging.getLogger("jaxepi").setLevel(logging.ERROR)
     app(prog_name="jaxepi")
 
 

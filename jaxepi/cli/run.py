@@ -1,6 +1,5 @@
 """`jaxepi run`."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -26,11 +25,12 @@ def run_study(
     start_jax()
     with _naming(path):
         with terminal.working("Checking the study"):
-            text = read_text(path)
+            text, about_text = read_text(path)
             study = validate(parse(text))
             check_folder(out, is_result)
             plan, steps = prepare(study, path.parent, scheduler)
         doubts = plan.findings["inputs"].warnings
+        doubts += about_text
         for doubt in doubts:
             terminal.warn(doubt)
         if only_check:
@@ -48,8 +48,6 @@ def run_study(
 
 def start_jax() -> None:
     configure()
-    # What the library would log is in the findings.
-    logging.getLogger("jaxepi").setLevel(logging.ERROR)
     reuse_compilation()
 
 

@@ -22,6 +22,8 @@ class Terminal:
                 stream.reconfigure(errors="backslashreplace")
         self.as_json = as_json
         self._out, self._err = Console(quiet=as_json), Console(stderr=True)
+        if not self._out.is_terminal:
+            self._out.width = 1000  # In a file, no cell is folded.
 
     def result(self, values: Any) -> None:
         if self.as_json:
@@ -43,7 +45,11 @@ class Terminal:
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         columns = [
-            Column(_plain(name), justify="right" if position else "left", overflow="fold")
+            Column(
+                _plain(name.replace("_", " ")),
+                justify="right" if position else "left",
+                overflow="fold",
+            )
             for position, name in enumerate(header)
         ]
         table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 2))

@@ -12,7 +12,7 @@ import jaxepi
 from jaxepi.numerics.verdict import SolveError
 from jaxepi.solving.simulate import read_times, simulate
 from jaxepi.solving.trajectory import Trajectory
-from jaxepi.studies.findings import Finding, Picture, Tabulation, plot, shown, with_interval
+from jaxepi.studies.findings import Finding, Picture, Tabulation, plot, shown
 from jaxepi.studies.mistakes import StudyError, at
 from jaxepi.studies.plan import Plan, Step
 
@@ -88,7 +88,8 @@ def _stochastic(plan: Plan, wanted: Any) -> Finding:
     last = frame.iloc[-1]
     facts = {
         "Runs": f"{wanted.runs:,}, on {runs.sites:,} nodes",
-        "Mean prevalence at the end": with_interval(last["mean"], (lower[-1], upper[-1])),
+        "Mean prevalence at the end": shown(last["mean"]),
+        "95% of runs end": f"from {shown(lower[-1])} to {shown(upper[-1])}",
         "In the mean field": shown(last["mean_field"]),
         "Extinct by the end": f"{last['extinct']:.1%} of runs",
     }

@@ -63,7 +63,7 @@ def plot(name: str, *arguments: Any, **options: Any) -> Callable[..., Any]:
 
 
 def shown(value: Any) -> str:
-    """A cell as people read it: numbers to four figures."""
+    """A cell as people read it: numbers to four figures, or to six if they may be years."""
     if isinstance(value, str):
         return value
     if value is None or pd.isna(value):
@@ -72,7 +72,7 @@ def shown(value: Any) -> str:
         return "yes" if value else "no"
     if pd.api.types.is_integer(value) or 1e4 <= abs(value) < 1e9:
         return f"{float(value):,.0f}"
-    return f"{float(value):.4g}"
+    return f"{float(value):.{6 if 1e3 <= abs(value) < 1e4 else 4}g}"
 
 
 def with_interval(value: Any, interval: Any) -> str:

@@ -65,8 +65,8 @@ def _fit(plan: Plan, wanted: FitTable) -> Finding:
     finding.warnings += map(in_study_terms, fit.warnings)
     finding.files["fit.json"] = fit.save
     estimates = fit.to_pandas().reset_index()
-    if not any(estimates["note"]):
-        estimates = estimates.drop(columns="note")
+    notes = ["note"] if any(estimates["note"]) else []
+    estimates = estimates[["parameter", "estimate", "lower", "upper", "standard_error", *notes]]
     finding.tables += [
         Tabulation("estimates", estimates, "Estimates, with 95% intervals"),
         Tabulation("residuals", fit.table()),

@@ -53,7 +53,7 @@ class Formula:
 
     @property
     def __name__(self) -> str:
-        return "formula"
+        return "f"
 
     @property
     def __signature__(self) -> inspect.Signature:

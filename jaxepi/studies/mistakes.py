@@ -9,7 +9,7 @@ from typing import Any
 
 # Python's spelling of an option, in the library's messages, and the study file's.
 _SPELLINGS = (
-    (r"\b([a-z_]+)=(?=[\s.,)]|$)", r"`\1`"),
+    (r"\b([a-z_]+)=(?=[\s.,:;)]|$)", r"`\1`"),
     (r"\b([a-z_]+)=(?=[\"'{\[(\w])", r"\1 = "),
     (r"\bprofile\(\)", "`profile` in [fit]"),
     (r"\bprofile\(('\w+')\)", r"profile = [\1]"),

@@ -16,6 +16,7 @@ _PATH = re.compile(r'\b((?:file|store)\s*=\s*")([^"\n]*)')
 _ODD_SPACE = re.compile("[\u00a0\u2007\u2009\u202f\u200b\u3000\ufeff]")
 # What a line that is not TOML looks like, and what to do about it.
 _REMEDIES = (
+    (r"^```", "Remove the lines of backticks."),
     (r"[“”„‘’]", "Use straight quotes."),
     (r'"[^"]*\\', "Put text that has a backslash in single quotes."),
     (r"=\s*-?\d+,\d+\s*(#|$)", "Use a decimal point, and no thousands separator."),
@@ -44,7 +45,8 @@ _EXPECTED = {
 }
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path) -> tuple[str, list[str]]:
+    """The text, and any doubt about it."""
     try:
         with path.open("rb") as file:
             content = file.read(_MOST_BYTES + 1)
@@ -55,23 +57,25 @@ def read_text(path: Path) -> str:
     if len(content) > _MOST_BYTES:
         raise StudyError("", "It is too large for a study file. Keep data in files of their own.")
     try:
-        text, _ = decode(content, None)
+        text, guess = decode(content, None)
     except ValueError:
         raise StudyError("", "It is not a study file. Save it as plain text, in TOML.") from None
-    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+    doubt = f"The study file was read as {guess}. If its text looks wrong, save it as UTF-8."
+    text = re.sub(r"\r{1,2}\n|\r", "\n", text).rstrip("\x1a")
+    return text, [doubt] if guess else []
 
 
 def parse(text: str) -> dict[str, Any]:
     text = _PATH.sub(_with_forward_slashes, text)
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(text + "\n")
     except RecursionError:
         raise StudyError("", "Its brackets are nested too deeply for a study file.") from None
     except ValueError as error:
         # Text pasted from a page or a word processor brings spaces that TOML does not know.
         if _ODD_SPACE.search(text):
             return parse(_ODD_SPACE.sub(" ", text))
-        raise _syntax_mistake(str(error), text.split("\n")) from None
+        raise _syntax_mistake(str(error), f"{text}\n".split("\n")) from None
 
 
 def validate(tables: dict[str, Any]) -> Study:

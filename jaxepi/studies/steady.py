@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,8 @@ import jaxepi
 from jaxepi.analysis.equilibria import Equilibrium, equilibrium
 from jaxepi.analysis.reproduction import r0
 from jaxepi.analysis.sensitivity import elasticities
+from jaxepi.declaration.immunity import Proportional, immunise
+from jaxepi.declaration.model import Model
 from jaxepi.numerics.verdict import SolveError
 from jaxepi.studies.findings import Finding, Picture, Tabulation, plot, shown, with_interval
 from jaxepi.studies.mistakes import at
@@ -24,6 +27,7 @@ OUTPUT_NAMES = {
     "equilibrium_prevalence": "endemic prevalence",
 }
 PERSISTS = "Pushing R0 below 1 does not end the disease once it is established."
+NEGLIGIBLE = 1e-9  # A prevalence that may be only what the solver left of 0.
 _JUST_BELOW_ONE = 0.999
 
 
@@ -109,7 +113,7 @@ def _endemic_state(plan: Plan) -> Finding:
         return finding
     names = ("prevalence", "incidence", "population")
     finding.values = {name: float(getattr(state, name)) for name in names}
-    if state.prevalence > 0:
+    if state.prevalence > NEGLIGIBLE:
         prevalence, incidence, population = map(shown, finding.values.values())
         counts_heads = plan.model.network.counts_heads
         finding.facts = {
@@ -133,27 +137,35 @@ def _endemic_state(plan: Plan) -> Finding:
 def _persistence(plan: Plan, state: Equilibrium) -> str | None:
     """Whether infection persists at R0 < 1: now, or once R0 has been pushed just under 1."""
     number = float(state.r0)
-    if not state.prevalence > 0:
+    if not state.prevalence > NEGLIGIBLE:
         return None
     if number < 1:
         return (
             f"Infection can persist at R0 < 1: R0 is {shown(number)}, yet a prevalence of "
             f"{shown(float(state.prevalence))} is stable. {PERSISTS}"
         )
-    for name, elasticity in plan.findings["reproduction"].values.get("elasticities", {}).items():
-        if name in plan.params and math.isclose(elasticity, 1):
-            value = plan.params[name] * _JUST_BELOW_ONE / number
-            try:
-                lowered = equilibrium(plan.model, {**plan.params, name: value}, time=plan.time)
-            except (ValueError, SolveError):
-                continue
-            if lowered.r0 < 1 and lowered.prevalence > 0:
+    for change, model, params in _interventions(plan, _JUST_BELOW_ONE / number):
+        with suppress(ValueError, SolveError):
+            lowered = equilibrium(model, params, time=plan.time)
+            if lowered.r0 < 1 and lowered.prevalence > NEGLIGIBLE:
                 return (
-                    f"Infection can persist at R0 < 1: lowering {name} to {shown(value)} gives "
-                    f"R0 = {shown(float(lowered.r0))}, yet a prevalence of "
+                    f"Infection can persist at R0 < 1: {change} gives R0 = "
+                    f"{shown(float(lowered.r0))}, yet a prevalence of "
                     f"{shown(float(lowered.prevalence))} stays stable. {PERSISTS}"
                 )
     return None
+
+
+def _interventions(plan: Plan, factor: float) -> Iterator[tuple[str, Model, dict[str, Any]]]:
+    """Ways to multiply R0 by a factor. A parameter comes first, as it needs no compilation."""
+    slopes = plan.findings["reproduction"].values.get("elasticities", {})
+    names = [name for name in plan.params if abs(slopes.get(name, 0) - 1) < 1e-6]
+    for name in names:
+        value = plan.params[name] * factor
+        yield f"lowering {name} to {shown(value)}", plan.model, {**plan.params, name: value}
+    if factor > 0 and not names:
+        model = immunise(plan.model, Proportional(1 - factor))
+        yield f"immunising {1 - factor:.1%} of people", model, plan.params
 
 
 def _thresholds(plan: Plan, wanted: Any) -> Finding:

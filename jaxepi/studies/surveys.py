@@ -10,7 +10,7 @@ import xarray as xr
 
 from jaxepi.studies.findings import Finding, Picture, Tabulation, plot, shown
 from jaxepi.studies.schema import Sweep
-from jaxepi.studies.steady import OUTPUT_NAMES, PERSISTS
+from jaxepi.studies.steady import NEGLIGIBLE, OUTPUT_NAMES, PERSISTS
 
 _MOST_ROWS = 1_000_000  # About what a spreadsheet can open.
 _MOST_VALUES = 50_000_000
@@ -41,14 +41,16 @@ def describe_sweep(found: xr.Dataset, wanted: Sweep, finding: Finding) -> Findin
 
 def _add_tables(found: xr.Dataset, finding: Finding) -> None:
     if "elasticities" in found:
-        apart = found["elasticities"].to_dataset("parameter")
-        columns = {f"elasticity_{name}": values for name, values in apart.items()}
+        columns = {
+            f"elasticity_{name}": found["elasticities"].sel(parameter=name, drop=True)
+            for name in found["parameter"].to_numpy()
+        }
         found = found.drop_dims("parameter").assign(columns)
     outputs = [name for name in found if name != "ok"]
     extremes = {name: _extremes(found[name].to_numpy()) for name in outputs}
     finding.values["outputs"] = extremes
     finding.facts |= {
-        _label(name): f"from {shown(ends['lowest'])} to {shown(ends['highest'])}"
+        _label(name): " to ".join(dict.fromkeys(map(shown, ends.values())))
         for name, ends in extremes.items()
     }
     over_time = [name for name in outputs if "time" in found[name].dims]
@@ -67,14 +69,16 @@ def _extremes(values: np.ndarray) -> dict[str, float]:
 
 
 def _label(output: Any) -> str:
-    text = OUTPUT_NAMES.get(output, str(output).replace("_", " ", 1)).removeprefix("the ")
+    if output.startswith("elasticity_"):
+        return f"Elasticity by {output.removeprefix('elasticity_')}"
+    text = OUTPUT_NAMES.get(output, output.replace("_", " ")).removeprefix("the ")
     return text[0].upper() + text[1:]
 
 
 def _warn_of_persistence(found: xr.Dataset, finding: Finding) -> None:
     if "r0" not in found or "equilibrium_prevalence" not in found:
         return
-    persists = (found["r0"] < 1 - 1e-9) & (found["equilibrium_prevalence"] > 0)
+    persists = (found["r0"] < 1) & (found["equilibrium_prevalence"] > NEGLIGIBLE)
     if count := int(persists.sum()):
         lowest = shown(float(found["r0"].where(persists).min()))
         finding.warnings.append(

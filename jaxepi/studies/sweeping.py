@@ -56,6 +56,14 @@ def _check_places(plan: Plan, tables: list[tuple[str, Any]]) -> None:
             stores.add(path)
             if path.is_file() or (any(path.glob("*")) and not (path / "zarr.json").exists()):
                 raise StudyError(f"{key}.store", f"{path} holds something else. Give a new path.")
+    if plan.scheduler:
+        try:
+            _client(plan.scheduler).close()
+        except (OSError, ValueError) as error:
+            raise ValueError(
+                f"No Dask scheduler answers at {plan.scheduler}. Check --scheduler, or leave it "
+                "out to use this machine."
+            ) from error
 
 
 def _check_sweep(plan: Plan, wanted: Sweep, key: str) -> None:
@@ -134,4 +142,6 @@ def _client(scheduler: str | None) -> Any:
 
     if scheduler is not None:
         return Client(scheduler)
-    return Client(threads_per_worker=1, dashboard_address=None, silence_logs=logging.CRITICAL)
+    return Client(
+        threads_per_worker=1, dashboard_address="127.0.0.1:0", silence_logs=logging.CRITICAL
+    )
