@@ -1,6 +1,6 @@
 """What a reader of a fit must be told before trusting its numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import special
@@ -55,6 +55,27 @@ def about_parameters(problem: Problem, at: Evaluation, curvature: Curvature) -> 
             "The Hessian is not positive definite here, so the intervals come from the Fisher "
             "information. Check them with profile()."
         )
+
+
+def about_rivals(
+    problem: Problem, at: Evaluation, undetermined: np.ndarray, others: Sequence[Evaluation]
+) -> Iterator[str]:
+    """Other maxima that the data cannot reject, though they lie far from this one."""
+    for other in sorted(others, key=lambda own: own.loss):
+        gap, loss = other.point - at.point, other.loss - at.loss
+        is_apart = gap @ at.information @ gap > 9 and np.abs(gap[: problem.size]).max() > 0.05
+        if (
+            is_apart
+            and loss < special.chdtri(1, 1 - LEVEL) / 2
+            and not undetermined[: problem.size].any()
+        ):
+            values = zip(problem.space.labels, problem.space.values(other.point), strict=True)
+            yield (
+                f"Another maximum fits nearly as well (log-likelihood {-other.loss:.3f}), at "
+                f"{', '.join(f'{name} = {value:.4g}' for name, value in values)}. The intervals "
+                "do not allow for it. Rule one out with bounds."
+            )
+            return
 
 
 def about_residuals(problem: Problem, at: Evaluation, curvature: Curvature) -> Iterator[str]:

@@ -39,7 +39,9 @@ def draw_fit(panels: Sequence[Panel], ax: "Axes | None") -> "Axes":
         for label, series, band in panels:
             if _axis_labels(series) != kind:
                 continue
-            prefix = [label] if len(panels) > 1 else []
+            prefix = (
+                [label if series.name == label else f"series {label}"] if len(panels) > 1 else []
+            )
             if series.times is None:
                 _draw_steady(own_ax, series, band, prefix, next(colours), places)
             else:

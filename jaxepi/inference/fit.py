@@ -41,7 +41,7 @@ def fit(
     """Fit a model to data by maximum likelihood, on gradients through its solution.
 
     Rates stay positive, and shares between 0 and 1, without bounds being given. The search has
-    converged when the estimates are within about 0.0003 standard errors of a maximum.
+    converged when the estimates are within about 0.001 standard errors of a maximum.
 
     Args:
         model: The model.
@@ -55,7 +55,7 @@ def fit(
             `"negative_binomial"`. By default, one that suits each series. Its own parameter,
             `noise` or `overdispersion`, is estimated unless `params` fixes it.
         starts: How many first guesses to search from. By default up to 8, until enough of them
-            agree: more are needed the more doubtful the best fit looks.
+            agree: one if it fits closely and determines every parameter, and otherwise more.
         optimiser: Any optax optimiser in place of L-BFGS, such as `optax.adam(0.05)`. It searches
             from one start unless `starts` says otherwise.
         max_steps: The most steps from each start: 200, or 5,000 with an `optimiser`.
@@ -142,5 +142,6 @@ def _read_settings(starts: Any, optimiser: Any, max_steps: Any, seed: Any) -> Se
 
 
 def _result(problem: Problem, observations: Data, found: Found) -> Fit:
-    optimum, is_list = Optimum(problem, found.best.end), not isinstance(observations, Observations)
+    optimum = Optimum(problem, found.best.end, [own.end for own in found.ends if own.converged])
+    is_list = not isinstance(observations, Observations)
     return result_of(optimum, is_list, found.best.converged, found.starts, found.agreeing)

@@ -1,5 +1,6 @@
 """All that follows from a best fit, each part worked out when it is first asked for."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,7 +27,8 @@ class Uncertainty(NamedTuple):
 
 
 class Optimum:
-    def __init__(self, problem: Problem, at: Evaluation) -> None:
+    def __init__(self, problem: Problem, at: Evaluation, others: Sequence[Evaluation] = ()) -> None:
+        self.others = others  # The maxima that other starts reached.
         self.problem, self.at, self.diagnosis = problem, at, diagnose(problem, at)
 
     @property
@@ -52,6 +54,7 @@ class Optimum:
             warnings=(
                 *problem.notes,
                 *cautions.about_parameters(problem, at, curvature),
+                *cautions.about_rivals(problem, at, diagnosis.undetermined, self.others),
                 *about_r0,
                 *cautions.about_residuals(problem, at, curvature),
             ),

@@ -19,7 +19,7 @@ from jaxepi.inference.space import Range
 from jaxepi.numerics.settings import machine_epsilon
 from jaxepi.quantities.parameters import Params, check_known
 from jaxepi.solving.initial import initial_names, read_initial
-from jaxepi.solving.integration import Tolerance
+from jaxepi.solving.simulate import read_tolerance
 
 _USUAL_ACCURACY = 2e-6
 
@@ -58,14 +58,14 @@ def pose(
     if not known:
         raise ValueError(f"free names only {', '.join(free)}; add a parameter of the model.")
 
-    accuracy = max(_read_rtol(rtol), 200 * machine_epsilon())
+    tolerance = read_tolerance(rtol)
+    accuracy = max(float(rtol or _USUAL_ACCURACY), 200 * machine_epsilon())
     floors = [
         _least_noise(part, family, accuracy)
         if name in own and not free.get(name) and spreads.count(name) == 1
         else 0.0
         for part, family, name in zip(measured, names, spreads, strict=True)
     ]
-    tolerance = Tolerance(None if rtol is None else np.asarray(float(rtol)))
     return Problem(
         series=series,
         measurements=tuple(measured),
@@ -84,6 +84,7 @@ def pose(
         guess=guess,
         spreads=np.array([float(params[n]) if n and n not in own else 0.0 for n in spreads]),
         spread_of=spread_of,
+        rtol=rtol,
         accuracy=accuracy,
         notes=tuple(notes),
     )
@@ -121,12 +122,6 @@ def _read_initial(model: AbstractModel, initial: Any, series: Sequence[Observati
             "the name of a parameter that holds it, which may be free."
         )
     return read_initial(model, initial)
-
-
-def _read_rtol(rtol: Any) -> float:
-    if rtol is not None and not (isinstance(rtol, float | np.floating) and 0 < rtol < 1):
-        raise ValueError(f"rtol is {rtol!r}; give a small number, such as 1e-8, or leave it out.")
-    return float(rtol or _USUAL_ACCURACY)
 
 
 def _check_steady(

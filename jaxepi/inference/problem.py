@@ -63,6 +63,7 @@ class Problem:
     guess: np.ndarray
     spreads: np.ndarray
     spread_of: np.ndarray
+    rtol: float | None
     accuracy: float
     notes: tuple[str, ...]
 

@@ -61,7 +61,7 @@ def _snapshot(optimum: Optimum) -> Saved:
         "free": problem.free,
         "initial": problem.initial,
         "start": problem.start,
-        "rtol": problem.predictor.tolerance.relative,
+        "rtol": problem.rtol,
         "point": optimum.at.point,
     }
     bands = [optimum.band(series, None, LEVEL) for series in range(len(problem.series))]

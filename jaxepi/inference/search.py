@@ -21,7 +21,8 @@ _MOST_STARTS = 8
 _SCOUTS, _STARTS_FROM_SCOUTS = 16, 3
 # Log-likelihoods closer than this are the same maximum.
 _AGREEMENT = 1e-3
-_CLOSE_FIT = 0.95
+# Shares of the variation in the data that a fit leaves unexplained.
+_CLOSE, _NEARLY_EXACT = 0.05, 1e-4
 _R0_OF_SCOUTS = (1.1, 6.0)
 _LARGEST_BATCH = 1024
 
@@ -36,11 +37,12 @@ class Settings(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The best descent, how many were made, and how many of them reached it."""
+    """The best descent, how many were made, how many reached it, and where the others ended."""
 
     best: Descent
     starts: int
     agreeing: int
+    ends: Sequence[Descent]
 
 
 def search(problem: Problem, settings: Settings) -> Asking[Found]:
@@ -162,28 +164,30 @@ def _best_of(ends: Sequence[Descent]) -> Found:
     lowest = min((own.end for own in ends), key=lambda at: at.loss)
     margin = _AGREEMENT + min(lowest.roughness, 1)
     equals = [own for own in ends if own.end.loss <= lowest.loss + margin]
-    return Found(max(equals, key=lambda own: own.converged), len(ends), len(equals))
+    return Found(max(equals, key=lambda own: own.converged), len(ends), len(equals), ends)
 
 
 def _is_enough(problem: Problem, ends: Sequence[Descent]) -> bool:
     """False minima fit badly or leave a parameter adrift. Each such sign calls for more starts."""
     if not ends:
         return False
-    best, _, agreeing = _best_of(ends)
+    best, _, agreeing, _ = _best_of(ends)
     diagnosis = diagnose(problem, best.end)
     if diagnosis.inert[: problem.size].any():  # Any number of starts can agree on a plateau.
         return False
-    is_adrift = diagnosis.undetermined[: problem.size].any()
-    needed = 1 + 2 * is_adrift + 2 * (not _is_close(problem, best.end))
+    misfits = [_misfit(problem, best.end, series) for series in range(len(problem.series))]
+    # A near miss suggests exact data, which some other minimum will fit better still.
+    if 0 < max(misfits) < _NEARLY_EXACT:
+        return False
+    needed = 1 + 2 * diagnosis.undetermined[: problem.size].any() + 2 * (max(misfits) > _CLOSE)
     return best.converged and agreeing >= needed
 
 
-def _is_close(problem: Problem, at: Evaluation) -> bool:
-    """Whether the fit accounts for nearly all the variation in each series."""
-    for position, series in enumerate(problem.series):
-        rows = problem.rows_of(position)
-        used = problem.used[rows]
-        seen = series.values[used]
-        if np.mean((seen - at.predicted[rows][used]) ** 2) > (1 - _CLOSE_FIT) * np.var(seen):
-            return False
-    return True
+def _misfit(problem: Problem, at: Evaluation, series: int) -> float:
+    """The share of a series' variation that is unexplained; 0 within the solver's error."""
+    rows = problem.rows_of(series)
+    seen = problem.series[series].values[problem.used[rows]]
+    squares = np.mean((seen - at.predicted[rows][problem.used[rows]]) ** 2)
+    if squares <= (5 * problem.accuracy) ** 2 * np.mean(seen**2):
+        return 0.0
+    return float(squares / max(np.var(seen), squares))

@@ -78,4 +78,6 @@ def _with_model(fit: Fit, model: AbstractModel, initial: Any) -> Fit:
             "The model does not give the predictions that were saved. Give the model that was "
             "fitted, with the same degree distribution."
         )
-    return dataclasses.replace(fit, _optimum=Optimum(problem, at))
+    optimum = Optimum(problem, at)
+    optimum.uncertainty = fit._optimum.uncertainty  # As saved, with the search's own warnings.
+    return dataclasses.replace(fit, _optimum=optimum)

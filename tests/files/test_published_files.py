@@ -43,13 +43,13 @@ def test_nhanes_hsv2(data_dir):
 
 
 def test_nhanes_chlamydia(data_dir):
-    data = read_observations(
-        data_dir / "nhanes_chlamydia_by_partners_last_year.csv",
-        time="partners_last_year",
-        positive="positive",
-        where={"sex": ["Female", "Male"]},
-    )
-    band = np.digitize(data.times, [1, 2, 3, 4, 5, 6, 10])
+    path = data_dir / "nhanes_chlamydia_by_partners_last_year.csv"
+    with pytest.warns(UserWarning, match="read as an equilibrium"):
+        women = read_observations(path, where={"sex": "Female"})
+    assert (women.times, women.degrees[2].tolist(), women.prevalence[2]) == (None, [2, 2], 0.043428)
+    data = read_observations(path, degrees="partners_last_year", group="sex", positive="positive")
+    assert set(data.group) == {"Female", "Male"}
+    band = np.digitize(data.degrees[:, 0], [1, 2, 3, 4, 5, 6, 10])
     assert_array_equal(np.bincount(band, data.tested), [1215, 4672, 800, 390, 179, 137, 121, 115])
     assert_array_equal(np.bincount(band, data.positive), [16, 79, 42, 18, 8, 6, 4, 10])
 

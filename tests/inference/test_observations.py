@@ -50,6 +50,11 @@ def test_a_derived_prevalence_survives_replace():
         (dict(positive=[1, 12], tested=10), "above tested"),
         (dict(counts=[1, -2]), "negative"),
         (dict(counts=[1, 2], se=0.1), "does not go with"),
+        (dict(counts=[1, 2], degrees=(6, 9)), "one band or the degrees of the two rows"),
+        (dict(counts=[1, 2], degrees=["few", 2]), "degrees holds 'few'"),
+        (dict(counts=[1, 2], degrees=[1, 2, 3]), "3 entries"),
+        (dict(counts=[1, 2], sensitivity=90), "at most 1"),
+        (dict(incidence=[1, 2], compartments="R"), "counts new infections"),
     ],
 )
 def test_bad_columns_are_refused(columns, message):
@@ -61,3 +66,17 @@ def test_bad_columns_are_refused(columns, message):
 def test_bad_times_are_refused(times):
     with pytest.raises(ValueError, match="times"):
         Observations(times, prevalence=[0.1, 0.2])
+
+
+def test_bands_of_degrees_may_be_written_in_many_ways():
+    bands = [0, "1", (2, 3), "4 to 5", "<2", ">9", "10 or more", (12, None)]
+    data = Observations(positive=np.ones(8), tested=10, degrees=bands, group="men")
+    assert data.labels()["degrees"] == ["0", "1", "2-3", "4-5", "0-1", "10+", "10+", "12+"]
+    assert (
+        repr(data)
+        == "Observations(positive, tested in 8 rows at equilibrium, by degrees and group)"
+    )
+    assert dataclasses.replace(data, name="again").labels() == data.labels()
+    assert (
+        Observations([0, 1, 2], counts=[1, 2, 3], degrees=(6, 9)).degrees.tolist() == [[6, 9]] * 3
+    )
