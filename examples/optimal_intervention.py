@@ -19,14 +19,16 @@ import jaxepi as je
 WEEKS = 20
 TRANSMISSION = 0.08
 PRICE = 0.02  # A week without any contact is as bad as infecting this share of people.
-DAYS = np.arange(0.0, 365.0)  # Long after the plan ends, so that a second wave counts.
+# The last day is far off, or the plan would gain by putting a second wave out of sight.
+DAYS = np.append(np.arange(7.0 * (WEEKS + 1)), 10_000)
 
 
 def outcome(model: je.Model, cuts: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
     """The loss under a plan, and then the share infected and the prevalence on each day."""
     week_ends = 7.0 * np.arange(1, WEEKS + 1)
     transmission = je.Steps(week_ends, TRANSMISSION * jnp.append(1 - cuts, 1))
-    run = je.simulate(model, dict(transmission=transmission, recovery=0.2), DAYS, initial=1e-3)
+    params = dict(transmission=transmission, recovery=0.2)
+    run = je.simulate(model, params, DAYS, initial=1e-3, atol=1e-12)
     infected = run.cumulative_incidence[-1]
     return infected + PRICE * jnp.sum(cuts**2), (infected, run.prevalence)
 
@@ -35,7 +37,7 @@ def main(small: bool = False, out: Path = Path("results")) -> None:
     model = je.models.sir(je.PowerLaw(2.5, min_degree=2, max_degree=15 if small else 50))
     evaluate = jax.jit(jax.value_and_grad(lambda cuts: outcome(model, cuts), has_aux=True))
 
-    steps = 30 if small else 300
+    steps = 30 if small else 200
     optimiser = optax.adam(optax.cosine_decay_schedule(0.05, steps))
 
     @jax.jit
@@ -58,7 +60,7 @@ def main(small: bool = False, out: Path = Path("results")) -> None:
     for label, plan in plans.items():
         (loss, (infected, prevalence)), _ = evaluate(plan)
         print(f"{label:<28}{float(infected):>10.1%}{float(loss):>10.4f}")
-        above.plot(DAYS, prevalence, label=label)
+        above.plot(DAYS[:-1], prevalence[:-1], label=label)
         below.step(7 * np.arange(WEEKS + 2), [*plan, 0, 0], where="post")
     above.set(ylabel="Prevalence", xlim=(0, 7 * (WEEKS + 1)))
     above.legend()

@@ -19,7 +19,7 @@ from jaxepi.declaration.abstract import AbstractModel, Scalar
 from jaxepi.declaration.immunity import Acquaintance, Proportional, Strategy, Targeted, immunise
 from jaxepi.numerics.verdict import Verdict, is_traced
 from jaxepi.quantities.parameters import Params, check_known
-from jaxepi.quantities.quantity import as_floats
+from jaxepi.quantities.quantity import Parameter, as_floats, as_quantity
 from jaxepi.solving.trajectory import degree_coordinates
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class Allocation:
     @property
     def strategy(self) -> Proportional:
         """The allocation, ready for `immunise`."""
-        return Proportional(self.coverage)
+        return Proportional(as_quantity(self.coverage, "coverage"))
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each degree class."""
@@ -153,7 +153,7 @@ def best_allocation(
     *arrays, verdict = _standard_allocations(model, params, time, share)
     verdict.throw(params)
     degrees, people, standard = (np.asarray(array, np.float64) for array in arrays)
-    setting = immunise(model, Proportional(_COVERAGE)), params, time
+    setting = immunise(model, Proportional(Parameter(_COVERAGE))), params, time
     problem = Knapsack(partial(_objective, minimise, *setting), people, float(share))
     unprotected = _checked_value(minimise, *setting, np.zeros_like(people))
     starts = [*standard, problem.greedy(degrees)]

@@ -47,6 +47,7 @@ class Equilibrium(eqx.Module):
     degrees: Float[Array, " degree"]
     weights: Float[Array, " degree"]
     compartments: tuple[str, ...] = eqx.field(static=True)
+    people: tuple[str, ...] = eqx.field(static=True)
     groups: tuple[str, ...] | None = eqx.field(static=True)
 
     def to_xarray(self) -> "xr.Dataset":
@@ -66,7 +67,7 @@ class Equilibrium(eqx.Module):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each degree class, and a column for each compartment."""
-        return self.to_xarray()["state"].T.to_pandas()  # type: ignore[return-value]
+        return self.to_xarray()["state"].T.to_pandas()
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.ok):
@@ -156,5 +157,6 @@ def _describe(
         degrees=equations.degrees,
         weights=equations.weights,
         compartments=equations.model.compartments,
+        people=equations.model.people,
         groups=equations.model.class_groups,
     )

@@ -43,7 +43,7 @@ def effective_r(model: AbstractModel, params: Params, trajectory: Any) -> Float[
     rate stayed as they are at that time.
     """
     check_is_model(model)
-    shape = np.shape(getattr(trajectory, "states", None))[1:]
+    shape = np.shape(getattr(trajectory, "states", 0.0))[1:]
     if shape != (len(model.compartments), model.class_count) or (
         trajectory.compartments != model.compartments
     ):

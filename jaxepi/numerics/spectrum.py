@@ -1,5 +1,7 @@
 """Leading eigenvalues, with derivatives, and the stability of a structured Jacobian."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -69,19 +71,36 @@ def leading_eigenvalue(operator: Operator) -> Scalar:
 
 
 def _eigenvalue(operator: Operator, right: Vector, left: Vector, size: Scalar) -> Scalar:
-    """The eigenvalue of a known eigenpair, differentiable to third order.
+    """The eigenvalue of a known eigenpair, differentiable to third order and beyond.
 
-    Inverse iteration just beside the eigenvalue gives the eigenvectors their derivatives. The
-    two-sided Rayleigh quotient is stationary in both, so their rounding errors drop out.
+    Two Newton corrections, which are 0 in value, give the eigenvectors their derivatives. They are
+    kept clear of the leading direction, in which the solve would magnify rounding errors. The
+    two-sided Rayleigh quotient is stationary in both vectors, so their errors drop out.
     """
-    known = lax.stop_gradient(ratio(jnp.sum(left * operator(right)), jnp.sum(left * right)))
+
+    def quotient(right: Vector, left: Vector) -> Scalar:
+        return ratio(jnp.sum(left * operator(right)), jnp.sum(left * right))
+
+    def corrected(
+        vector: Vector, residual: Vector, solve: Callable, own: Vector, dual: Vector
+    ) -> Vector:
+        def deflated(x: Vector) -> Vector:
+            return x - own * ratio(jnp.sum(dual * x), jnp.sum(dual * own))
+
+        return vector + deflated(solve(deflated(residual)))
+
+    known, pair = lax.stop_gradient(quotient(right, left)), (right, left)
     size = size + jnp.abs(known)
-    offset = machine_epsilon() ** 0.33 * jnp.where(size > 0, size, 1)
-    resolvent = Resolvent(operator, (known + offset) / offset, 1 / offset)
-    transposed = jax.linear_transpose(resolvent, right)
+    offset = machine_epsilon() ** 0.5 * jnp.where(size > 0, size, 1)
+    solve = Resolvent(lax.stop_gradient(operator), lax.stop_gradient(known + offset))
+    solve_transposed, transposed = (
+        lambda x, f=f: jax.linear_transpose(f, pair[0])(x)[0] for f in (solve, operator)
+    )
     for _ in range(2):
-        right, (left,) = resolvent(right), transposed(left)
-    return ratio(jnp.sum(left * operator(right)), jnp.sum(left * right))
+        value = quotient(right, left)
+        right = corrected(right, operator(right) - value * right, solve, *pair)
+        left = corrected(left, transposed(left) - value * left, solve_transposed, *pair[::-1])
+    return quotient(right, left)
 
 
 def is_stable(operator: BandedPlusLowRank, shift: float) -> Bool[Array, ""]:

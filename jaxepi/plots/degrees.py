@@ -73,19 +73,14 @@ def share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 
 def _people(result: Trajectory | Equilibrium, times: Any) -> tuple[list[str | None], np.ndarray]:
-    weights = np.asarray(result.weights)
+    weights, are_people = np.asarray(result.weights), np.isin(result.compartments, result.people)
     if isinstance(result, Equilibrium):
         if times is not None:
             raise ValueError("An equilibrium has no times; leave times out, or give a trajectory.")
-        people = np.asarray(result.state).sum(axis=0)[None] * weights
-        if not np.isclose(people.sum(), result.population, rtol=1e-4):
-            raise ValueError("Some compartments are not people; plot a trajectory of this model.")
-        return [None], people
+        return [None], np.asarray(result.state)[are_people].sum(axis=0)[None] * weights
     saved = np.asarray(result.times)
     rows = _nearest_rows(saved, times)
-    people = (
-        np.asarray(result.states)[:, np.isin(result.compartments, result.people)].sum(1) * weights
-    )
+    people = np.asarray(result.states)[:, are_people].sum(axis=1) * weights
     return [f"t = {time:g}" for time in saved[rows]], people[rows]
 
 

@@ -203,8 +203,13 @@ def test_logistic_open_network():
     # Births balance deaths: 0.01 (1 - N / K) = virulence * prevalence.
     assert found.population == pytest.approx(1e4 * (1 - 0.5 * float(found.prevalence)), rel=1e-10)
     assert not solved(params | {"virulence": 0.03}).stable  # The disease kills everyone.
-    slopes = je.sensitivities(LOGISTIC, params, "equilibrium_prevalence")
-    assert_same(slopes, differences(lambda p: solved(p).prevalence, params))
+
+
+def test_gradient_on_an_open_network():
+    model = je.models.open_sis(je.Poisson("mean_degree", max_degree=12))
+    params = reference.MODELS[3]["params"]
+    both = jax.jit(jax.value_and_grad(lambda p: je.equilibrium(model, p).prevalence))
+    assert_same(both(params)[1], differences(lambda p: both(p)[0], params))
 
 
 def test_a_batch_under_jit_with_gradients():

@@ -99,14 +99,14 @@ def test_a_vanishing_tail_does_not_flatten_the_log_plot(ax):
 def test_an_equilibrium_has_one_degree_distribution(ax):
     state, one = np.array([[10.0, 20], [20, 50]]), np.array(1.0)
     steady = Equilibrium(
-        state, one, 100 * one, *[one] * 4, np.array([1.0, 2]), np.ones(2), ("S", "I"), None
+        state, one, 100 * one, *[one] * 4, np.array([1.0, 2]), np.ones(2), *[("S", "I")] * 2, None
     )
     je.plots.degree_distribution(steady, ax=ax)
     assert_allclose(ax.lines[0].get_xydata(), [[1, 0.3], [2, 0.7]])
     with pytest.raises(ValueError, match="no times"):
         je.plots.degree_distribution(steady, [0])
-    with pytest.raises(ValueError, match="not people"):
-        je.plots.degree_distribution(dataclasses.replace(steady, population=70 * one))
+    je.plots.degree_distribution(dataclasses.replace(steady, people=("S",)), ax=ax)
+    assert_allclose(ax.lines[1].get_ydata(), [1 / 3, 2 / 3])
 
 
 def test_compartments_that_are_not_people_stay_out_of_the_shares(ax):
