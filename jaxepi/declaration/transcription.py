@@ -25,8 +25,8 @@ _ELEMENTWISE: dict[str, Callable[..., Formula]] = {
     "square": lambda x: x ** number(2),
 }
 # Operations that only move entries about are applied to the entries' positions.
-_REARRANGING = ("slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack")
-_REARRANGING += ("unstack", "split", "copy")
+_REARRANGING = {"slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "stack"}
+_REARRANGING |= {"unstack", "split", "copy"}
 
 
 def formula_of(quantity: Quantity, degree: Formula) -> Formula:

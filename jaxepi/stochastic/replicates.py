@@ -1,5 +1,6 @@
 """Many runs, shared among the CPU's cores."""
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -18,7 +19,7 @@ from jaxepi.quantities.schedules import Moment, Schedule, Steps
 from jaxepi.solving.initial import Initial, initial_state
 from jaxepi.solving.timeline import Timeline, lay_out
 from jaxepi.stochastic import process
-from jaxepi.stochastic.hazards import ceiling, hazards_of
+from jaxepi.stochastic.hazards import Hazards, ceiling, hazards_of
 from jaxepi.stochastic.sampling import read, write
 from jaxepi.stochastic.sites import Links, Sites
 from jaxepi.stochastic.starts import Starts
@@ -112,43 +113,53 @@ def _run_batch(
     streams: Array,
     count: Int[Array, ""],
 ) -> tuple[Array, Array]:
-    equations, timeline = _bind(model, params, times)
-    intervals = np.arange(len(ceilings), dtype=np.int32)
-    # A report at the time of a break belongs to the stretch before it.
-    lasts = jnp.sum(times <= timeline.edges[1:, None], axis=1, dtype=np.int32)
-    firsts = jnp.append(np.int32(0), lasts[:-1])
-    steady = lax.map(lambda i: hazards_of(equations.at(timeline.moment(i, 0.0))), intervals)
+    """The reports of the first `count` runs. It stops at a run that fails."""
+    stretch = _stretches(model, params, times, ceilings)
+    shape, zero = (ceilings.shape[2], len(times)), jnp.zeros((), np.int32)
 
     def cross(interval: Array, run: process.Run) -> process.Run:
-        moment, fixed = (
-            timeline.moment(interval, 0.0),
-            jax.tree.map(lambda a: read(a, interval), steady),
-        )
-        stretch = process.Stretch(
-            moment.time,
-            *(read(array, interval) for array in (timeline.edges[1:], firsts, lasts, ceilings)),
-            hazards=lambda time: (
-                hazards_of(equations.at(moment._replace(time=time)))
-                if _is_smooth(params)
-                else fixed
-            ),
-        )
-        return process.cross(run, stretch, links, times)
+        return process.cross(run, stretch(interval), links, times)
 
     def run_next(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         reports, _, index = carry
         run = process.start_run(read(conditions, index), read(streams, index), *shape)
-        run = lax.fori_loop(np.int32(0), np.int32(len(intervals)), cross, run)
+        run = lax.fori_loop(zero, zero + len(ceilings), cross, run)
         return write(reports, index, run.reports), run.status, index + 1
 
-    shape = ceilings.shape[2], len(times)
-    reports, zero = jnp.zeros((len(streams), len(times), shape[0] + 1), int), np.int32(0)
-    reports, status, _ = lax.while_loop(
-        lambda carry: (carry[2] < count) & (carry[1] == process.SOUND),
-        run_next,
-        (reports, zero, zero),
-    )
+    def is_unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[2] < count) & (carry[1] == process.SOUND)
+
+    reports = jnp.zeros((len(streams), len(times), shape[0] + 1), int)
+    reports, status, _ = lax.while_loop(is_unfinished, run_next, (reports, zero, zero))
     return reports, status[None]
+
+
+def _stretches(
+    model: Model, params: Params, times: Array, ceilings: Ceilings
+) -> Callable[[Array], process.Stretch]:
+    """The stretch of each interval. Rates that are steady in it are computed once for all runs."""
+    equations, timeline = _bind(model, params, times)
+    # A report at the time of a break belongs to the stretch before it.
+    lasts = jnp.sum(times <= timeline.edges[1:, None], axis=1, dtype=np.int32)
+    firsts = jnp.append(np.int32(0), lasts[:-1])
+
+    def hazards_at(interval: Array, time: Array) -> Hazards:
+        return hazards_of(
+            equations.at(timeline.moment(interval, jnp.zeros(()))._replace(time=time))
+        )
+
+    starts = np.arange(len(ceilings), dtype=np.int32), timeline.edges[:-1]
+    steady = lax.map(lambda start: hazards_at(*start), starts)
+
+    def stretch(interval: Array) -> process.Stretch:
+        columns = timeline.edges[:-1], timeline.edges[1:], firsts, lasts, ceilings, steady
+        start, end, first, last, proposals, fixed = jax.tree.map(
+            lambda a: read(a, interval), columns
+        )
+        hazards = partial(hazards_at, interval) if _is_smooth(params) else lambda time: fixed
+        return process.Stretch(start, end, first, last, proposals, hazards)
+
+    return stretch
 
 
 def _bind(model: Model, params: Params, times: Array) -> tuple[NetworkEquations, Timeline]:

@@ -21,7 +21,7 @@ def uniform(stream: UInt64[Array, ""]) -> tuple[Float[Array, ""], UInt64[Array, 
     return ((bits >> 12).astype(np.int64) + 0.5) * 2.0**-52, stream
 
 
-def read(array: Array, *indices: Array | int) -> Array:
+def read(array: Array | np.ndarray, *indices: Array | int) -> Array:
     """`array[indices]`, as a slice."""
     rest = array.shape[len(indices) :]
     starts = [jnp.asarray(index, np.int32) for index in (*indices, *[0] * len(rest))]

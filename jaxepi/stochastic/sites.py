@@ -4,10 +4,11 @@ import copy
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
-from jaxepi.contacts.distributions import ByDegree, Classes, Contacts
+from jaxepi.contacts.distributions import Classes, Contacts
 from jaxepi.contacts.graph import SimpleGraph, simple_graph
 from jaxepi.declaration.model import Model
 from jaxepi.quantities.parameters import check_known
@@ -33,8 +34,8 @@ class Sites(NamedTuple):
 class _Census(Contacts):
     """The share of a graph's nodes in each class. The graph itself decides who meets whom."""
 
-    listed: ByDegree
-    shares: ByDegree
+    listed: Float[np.ndarray, " degree"]
+    shares: Float[np.ndarray, " degree"]
     groups: tuple[str, ...] | None = eqx.field(static=True)
 
     @property
@@ -49,7 +50,7 @@ class _Census(Contacts):
         return []
 
     def classes(self, scope: Scope) -> Classes:
-        return Classes.at_random(self.listed, self.shares)
+        return Classes.at_random(jnp.asarray(self.listed), jnp.asarray(self.shares))
 
 
 def place_on_graph(model: Model, graph: Any) -> Sites:

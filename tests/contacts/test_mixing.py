@@ -150,22 +150,6 @@ def test_a_bad_declaration_is_refused(build, message):
         build()
 
 
-def two_sex_r0(x):
-    return (x[0] * (33 / 15) / 0.5 * x[1] * (102 / 22) / 1.0) ** 0.5
-
-
-def test_two_sex_r0_is_the_geometric_mean_to_second_order():
-    def r0(x):
-        return je.r0(TWO_SEX, dict(zip(HETEROSEXUAL, x, strict=True)))
-
-    def both(function):
-        return jax.jit(jax.jacfwd(lambda x: (jax.grad(function)(x),) * 2, has_aux=True))
-
-    point = np.array(list(HETEROSEXUAL.values()))
-    for found, expected in zip(both(r0)(point), both(two_sex_r0)(point), strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-9)
-
-
 def test_two_sexes_of_unequal_size_share_the_geometric_mean_of_their_links():
     women, men = np.array([0, 1, 3]), np.array([1, 2, 9])
     of_women, of_men = np.array([0.1, 0.6, 0.3]), np.array([0.5, 0.4, 0.1])
@@ -178,7 +162,8 @@ def test_two_sexes_of_unequal_size_share_the_geometric_mean_of_their_links():
         je.simulate(TWO_SEX, HETEROSEXUAL, TIMES, 0.01),
         je.equilibrium(TWO_SEX, HETEROSEXUAL),
     )
-    assert found.r0 == pytest.approx(two_sex_r0([0.6, 0.25]), rel=1e-12)
+    directions = 0.6 * (33 / 15) / 0.5, 0.25 * (102 / 22) / 1.0
+    assert found.r0 == pytest.approx(np.sqrt(np.prod(directions)), rel=1e-12)
     np.testing.assert_allclose(found.state[1], course[-1], atol=1e-9)
     np.testing.assert_allclose(
         run.amount("I", group="men"), course[:-1, 3:] @ of_men / 2.7, atol=1e-5

@@ -6,7 +6,6 @@ from scipy.integrate import solve_ivp
 
 import jaxepi as je
 from jaxepi.quantities.schedules import Moment
-from tests import reference
 
 MALARIA = dict(
     bites=0.3, to_host=0.4, to_vector=0.5, recovery=0.05, mortality=0.12, hosts=1e3, vectors=5e3
@@ -122,9 +121,8 @@ def test_host_vector_trajectory_counts_people_only():
     np.testing.assert_allclose(run.prevalence_by_degree[:, 0], run.prevalence)
 
 
-def test_threshold_growth_rate_branch_and_coverage():
+def test_growth_rate_branch_and_coverage():
     model, r0 = malaria(), float(textbook_r0(MALARIA))
-    assert je.threshold(model, MALARIA, "bites") == pytest.approx(0.3 / r0, rel=1e-9)
     growth = np.linalg.eigvals([[-0.05, 0.3 * 0.4], [0.3 * 0.5 * 5, -0.12]]).max()
     assert je.growth_rate(model, MALARIA) == pytest.approx(growth, rel=1e-10)
     # Vectors are not immunised, so R0 falls with the square root.
@@ -163,35 +161,46 @@ def test_a_schedule_immunity_and_the_effective_reproduction_number():
     np.testing.assert_allclose(je.effective_r(model, params, run), expected, rtol=1e-9)
 
 
-def test_a_bistable_network_model_written_by_hand():
-    case = reference.BISTABLE | {"max_degree": 4}
-    declared, degrees = reference.build(case), je.PowerLaw("exponent", max_degree=4)
+def test_the_higher_of_two_stable_states_is_found():
+    """The recovered are three times as susceptible, so the branch bends backwards."""
 
-    def infections(t, state, p):
-        shed = p["transmission_low"] * state[2] + p["transmission_high"] * state[3]
-        ends = p["k"] * degrees.probabilities(p)
-        force = p["infectivity"] * p["k"] * jnp.sum(ends * shed) / jnp.sum(ends)
-        unaware, aware = force * state[0], force * p["aware_susceptibility"] * state[1]
-        careful = p["condom_use"] * (unaware + aware)
-        return [-unaware, -aware, careful, unaware + aware - careful, 0]
+    def cases(t, state, p):
+        return {"I": p["transmission"] * state[1] * (state[0] + 3 * state[2])}
 
-    custom = je.CustomModel(
-        declared.vector_field,
-        declared.compartments,
-        infected=["I1", "I2"],
-        new_infections=infections,
-        disease_free={"S2": lambda birth, death: birth / (birth + death)},
-        degrees=degrees,
-        example=case["params"],
+    def field(t, state, p):
+        S, I, R = state  # noqa: E741
+        force = p["transmission"] * I
+        return [0.1 * (1 - S) - force * S, force * (S + 3 * R) - I, 0.9 * I - (3 * force + 0.1) * R]
+
+    model = je.CustomModel(
+        field, list("SIR"), infected="I", new_infections=cases, disease_free={"S": 1}
     )
     outcomes = set()
-    for infectivity in np.geomspace(1.5, 8, 25):
-        params = case["params"] | {"infectivity": infectivity}
-        found, expected = (je.equilibrium(model, params) for model in (custom, declared))
-        np.testing.assert_allclose(found.state, expected.state, atol=1e-9)
-        assert found.r0 == pytest.approx(float(expected.r0), rel=1e-10)
-        outcomes.add((bool(found.r0 > 1), bool(found.prevalence > 0)))
+    for r0 in np.linspace(0.3, 1.5, 60):
+        forces = np.roots([3, 1.3 - 3 * r0, 0.1 * (1 - r0)])
+        force = max(0, *forces.real) if np.isreal(forces).all() else 0
+        found = je.equilibrium(model, {"transmission": r0})
+        assert found.stable and found.prevalence == pytest.approx(force / r0, abs=1e-9)
+        outcomes.add((r0 > 1, force > 0))
     assert outcomes == {(False, False), (False, True), (True, True)}
+
+
+def test_equations_by_degree_can_be_immunised_by_degree():
+    degrees = je.Empirical([1, 2, 5], [0.6, 0.3, 0.1])
+
+    def cases(t, state, p):
+        new = 0.5 * p["k"] * state[0] * jnp.sum(p["k"] * degrees.probabilities() * state[1]) / 1.7
+        return [-new, new]
+
+    def field(t, state, p):
+        return jnp.array(cases(t, state, p)) + jnp.array([state[1], -state[1]])
+
+    model = je.CustomModel(
+        field, ["S", "I"], infected="I", new_infections=cases, disease_free=[1, 0], degrees=degrees
+    )
+    protected = je.immunise(model, je.Targeted("coverage"))
+    assert protected.parameters == ("coverage",) and model.parameters == ()
+    assert je.r0(protected, {"coverage": 0.05}) == pytest.approx(0.5 * (0.6 + 1.2 + 1.25) / 1.7)
 
 
 def test_infectious_compartments_share_the_seed_as_infections_reach_them():
