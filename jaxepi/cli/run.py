@@ -38,6 +38,8 @@ def run_study(
             terminal.result({"steps": [step.label for step in steps], "warnings": doubts})
             return True
         terminal.say(study.title, "bold")
+        for remark in plan.findings["inputs"].remarks:
+            terminal.say(remark)
         perform_and_show(plan, steps, terminal)
     with terminal.working("The report", len(steps), len(steps) + 1):
         results = write_report(plan, text, out)

@@ -1,4 +1,4 @@
-"""From the tables of a study file to a model, its parameters and the data."""
+"""From the tables of a study file to a model and its parameters."""
 
 import inspect
 from operator import attrgetter
@@ -10,7 +10,6 @@ from jaxepi.contacts.distributions import Contacts, Empirical
 from jaxepi.contacts.groups import ByGroup, Groups
 from jaxepi.declaration.immunity import immunise
 from jaxepi.declaration.model import Model
-from jaxepi.inference.observations import Observations
 from jaxepi.studies.mistakes import StudyError, at
 from jaxepi.studies.model_schema import MixingOfGraph, Part
 from jaxepi.studies.schema import Study
@@ -62,16 +61,12 @@ def build_parameters(study: Study) -> dict[str, Any]:
     }
 
 
-def read_data(study: Study, folder: Folder) -> list[Observations]:
-    return [_read(series, key, folder) for key, series in numbered("data", study.data)]
-
-
 def make(part: Part, key: str, *first: Any) -> Any:
     with at(key):
         return attrgetter(part.makes)(jaxepi)(*first, **_arguments(part.options("file")))
 
 
-def _read(part: Part, key: str, folder: Folder) -> Any:
+def read_part(part: Part, key: str, folder: Folder) -> Any:
     file = getattr(part, "file", None)
     return make(part, key, *([] if file is None else [folder.find(file, f"{key}.file")]))
 
@@ -107,7 +102,7 @@ def _contacts(study: Study, folder: Folder) -> tuple[Contacts, Any]:
 
 
 def _degrees(part: Part, key: str, folder: Folder) -> tuple[Any, Any]:
-    made = _read(part, key, folder)
+    made = read_part(part, key, folder)
     return (made, None) if isinstance(made, Contacts) else (Empirical.from_graph(made), made)
 
 

@@ -245,5 +245,5 @@ class _Seasonal(Part):
 
 _schedule = by_type(steps=_Steps, interpolated=_Interpolated, seasonal=_Seasonal).func
 Parameter = Annotated[
-    Any, PlainValidator(lambda given: (_schedule if isinstance(given, dict) else number)(given))  # type: ignore[operator]
+    Any, PlainValidator(lambda given: (_schedule if isinstance(given, dict) else number)(given))
 ]

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxepi.analysis.reproduction import r0
 from jaxepi.quantities.quantity import RESERVED
 from jaxepi.studies import courses, fitting, steady, sweeping
-from jaxepi.studies.building import Folder, build_model, build_parameters, read_data
+from jaxepi.studies.building import Folder, build_model, build_parameters
+from jaxepi.studies.data import read_data
 from jaxepi.studies.findings import Finding, Tabulation
 from jaxepi.studies.mistakes import StudyError, at, in_study_terms, nearest
 from jaxepi.studies.model_schema import Part
@@ -25,7 +26,7 @@ def prepare(study: Study, folder: Path, scheduler: str | None = None) -> tuple[P
         files = Folder(folder)
         model, graph = build_model(study, files)
         plan = Plan(study, files, model, graph, build_parameters(study), scheduler)
-        plan.observations += read_data(study, files)
+        plan.observations, remarks = read_data(study, files)
         if study.simulation is not None:
             plan.start = float(study.simulation.times[0])
         _check_parameters(plan)
@@ -33,7 +34,7 @@ def prepare(study: Study, folder: Path, scheduler: str | None = None) -> tuple[P
     for name in [name for name in plan.params if name not in plan.used]:
         hint = nearest(name, plan.used - plan.params.keys())
         heard.append(f"Nothing uses the parameter {name!r}.{hint}")
-    plan.findings["inputs"] = _inputs(plan, heard)
+    plan.findings["inputs"] = _inputs(plan, remarks, heard)
     return plan, steps
 
 
@@ -55,15 +56,15 @@ def _check_parameters(plan: Plan) -> None:
         r0(plan.model, plan.params, time=plan.time)
 
 
-def _inputs(plan: Plan, heard: list[str]) -> Finding:
-    """The parameters that no fit will change, and any doubts about the files."""
+def _inputs(plan: Plan, remarks: list[str], heard: list[str]) -> Finding:
+    """The parameters that no fit will change, and how the files were read."""
     free = plan.study.fit.free if plan.study.fit else ()
     fixed = {name: value for name, value in plan.study.parameters.items() if name not in free}
-    finding = Finding("inputs", "Fixed parameters" if free else "Parameters", warnings=heard)
+    finding = Finding("inputs", "Inputs", remarks=remarks, warnings=heard)
     if fixed:
         values = [_described(v) if isinstance(v, Part) else v for v in fixed.values()]
         frame = pd.DataFrame({"parameter": [*fixed], "value": values})
-        finding.tables.append(Tabulation("parameters", frame, "As given"))
+        finding.tables.append(Tabulation("parameters", frame, "Fixed parameters"))
     return finding
 
 

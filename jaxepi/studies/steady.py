@@ -14,7 +14,6 @@ import jaxepi
 from jaxepi.analysis.equilibria import Equilibrium, equilibrium
 from jaxepi.analysis.reproduction import r0
 from jaxepi.analysis.sensitivity import elasticities
-from jaxepi.declaration.immunity import Proportional, immunise
 from jaxepi.declaration.model import Model
 from jaxepi.numerics.verdict import SolveError
 from jaxepi.studies.findings import Finding, Picture, Tabulation, plot, shown, with_interval
@@ -164,7 +163,7 @@ def _interventions(plan: Plan, factor: float) -> Iterator[tuple[str, Model, dict
         value = plan.params[name] * factor
         yield f"lowering {name} to {shown(value)}", plan.model, {**plan.params, name: value}
     if factor > 0 and not names:
-        model = immunise(plan.model, Proportional(1 - factor))
+        model = jaxepi.immunise(plan.model, jaxepi.Proportional(1 - factor))  # type: ignore[arg-type]
         yield f"immunising {1 - factor:.1%} of people", model, plan.params
 
 

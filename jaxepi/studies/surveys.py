@@ -46,7 +46,7 @@ def _add_tables(found: xr.Dataset, finding: Finding) -> None:
             for name in found["parameter"].to_numpy()
         }
         found = found.drop_dims("parameter").assign(columns)
-    outputs = [name for name in found if name != "ok"]
+    outputs = [str(name) for name in found if name != "ok"]
     extremes = {name: _extremes(found[name].to_numpy()) for name in outputs}
     finding.values["outputs"] = extremes
     finding.facts |= {

@@ -136,3 +136,17 @@ def test_what_the_template_suggests_is_valid():
     text = re.sub(r"(?m)^# (?=\w+ = |\[|\]|  \{)", "", text).replace('name = "vacancy_sis"', "")
     study = validate(parse(text))
     assert len(study.model.flows) == 3 and study.bifurcation and study.global_sensitivity
+
+
+def test_dates_are_put_on_the_models_clock(base, prepared, tmp_path):
+    (tmp_path / "dated.csv").write_text("date,prevalence\n2020-01-08,0.1\n2020-01-22,0.2\n")
+    (tmp_path / "yearly.csv").write_text("year,prevalence\n2001,0.1\n2002,0.2\n")
+    text = f"time_unit = 'weeks'{base}[fit]\nfree = 'recovery'\ninitial = 0.1\n"
+    dated, yearly = (f"[[data]]\nfile = '{name}.csv'\n" for name in ("dated", "yearly"))
+    plan, _ = prepared(text + dated)
+    assert plan.observations[0].times.tolist() == [0, 2]
+    assert "2020-01-08 is time 0" in plan.findings["inputs"].remarks[0]
+    with pytest.raises(StudyError, match=r"data\[2\].origin: .* share a clock"):
+        prepared(text + yearly + dated)
+    plan, _ = prepared(text + yearly + dated + "origin = 2020-01-01")
+    assert [own.times.tolist() for own in plan.observations] == [[2001, 2002], [1, 3]]
