@@ -25,6 +25,7 @@ from jaxepi.sweeps.space import Chunk, Points
 
 _TASKS_PER_THREAD = 3
 _FEWEST_TASKS = 4
+_CALLS_PER_TASK = 4  # A task costs the scheduler and the caller far more than a call does.
 
 _THIS_PROCESS = uuid.uuid4().hex
 _starting = threading.Lock()
@@ -61,10 +62,10 @@ class Cluster:
         self.client, self.parcel = client, _packed(job)
 
     def chunk_size(self, devices: Devices, size: int) -> int:
-        """A call's worth for a worker, or less if that would leave some workers idle."""
+        """A few calls' worth for a worker, or less if that would leave some workers idle."""
         threads = list(self.client.nthreads().values()) or [1]
         one_call = devices.capacity // devices.mesh.size * max(threads)
-        return min(one_call, -(-size // (_FEWEST_TASKS * len(threads))))
+        return min(_CALLS_PER_TASK * one_call, -(-size // (_FEWEST_TASKS * len(threads))))
 
     def run(self, tasks: Iterable[Task]) -> Iterator[Finished]:
         """Few tasks are out at a time, so memory is bounded here and on the scheduler."""
