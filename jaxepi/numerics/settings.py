@@ -1,7 +1,10 @@
 """Process-wide settings: precision, devices and the schedule of work."""
 
 import os
+import sys
+import traceback
 import warnings
+from itertools import takewhile
 from typing import Literal
 
 import jax
@@ -77,8 +80,15 @@ def warn_once_if_float32() -> None:
             "jaxepi is computing in float32, which gives about four digits. Call "
             "jaxepi.configure() first, for float64 and every CPU core.",
             PrecisionWarning,
-            stacklevel=4,
+            stacklevel=_depth_of_caller(),
         )
+
+
+def _depth_of_caller() -> int:
+    """The `stacklevel` of the nearest line outside jaxepi."""
+    frames = traceback.walk_stack(sys._getframe(1))
+    inside = (frame.f_globals.get("__name__", "").startswith("jaxepi.") for frame, _ in frames)
+    return 1 + len(list(takewhile(bool, inside)))
 
 
 def available_cores() -> int:

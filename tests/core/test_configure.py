@@ -58,3 +58,4 @@ print(json.dumps([float(je.r0(model, params)), run.prevalence.tolist()]))
     assert number == pytest.approx(case["r0"], rel=1e-4)
     np.testing.assert_allclose(prevalence, case["prevalence"], atol=1e-4)
     assert messages.count("jaxepi.configure()") == 1
+    assert "<string>:4: PrecisionWarning" in messages
