@@ -42,7 +42,7 @@ def about_parameters(problem: Problem, at: Evaluation, curvature: Curvature) -> 
         )
     for name in labels[diagnosis.inert]:
         yield f"{name} is unidentifiable: at this fit it has no effect on the predictions. Fix it."
-    for coordinate in np.flatnonzero(diagnosis.at_bound):
+    for coordinate in np.flatnonzero(diagnosis.at_bound).tolist():
         yield _at_bound(problem, at, coordinate)
     reach = curvature.quantile(LEVEL) * curvature.coordinate_errors()
     if names := labels[np.isfinite(reach) & (reach > np.log(10))].tolist():

@@ -151,6 +151,8 @@ def _bend(bowl: _Bowl, curvatures: np.ndarray, other: Evaluation, step: np.ndarr
 
 
 def _direction(bowl: _Bowl, curvatures: np.ndarray, memory: list, radius: float) -> np.ndarray:
+    if not memory:  # L-BFGS then follows the whitened gradient, which needs no call.
+        return -bowl.axes @ (bowl.slopes / curvatures)
     scales = np.sqrt(curvatures)
     history = np.zeros((_MEMORY + 1, 2, len(scales)))
     for age, (step, change) in enumerate(reversed(memory)):

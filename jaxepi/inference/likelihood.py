@@ -47,11 +47,13 @@ class Likelihood(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, parts: Sequence[Measurements], names: Sequence[str]) -> "Likelihood":
+    def of(
+        cls, parts: Sequence[Measurements], names: Sequence[str], least_noise: Sequence[float]
+    ) -> "Likelihood":
         columns = np.concatenate([[*part.row, part.factor] for part in parts], axis=1)
         owner = np.concatenate([np.where(part.used, i, -1) for i, part in enumerate(parts)])
         columns = padded(np.where(owner >= 0, columns, 1).T, 1).T
-        return cls(columns, padded(owner, -1).astype(np.int32), np.zeros(len(parts)), tuple(names))  # type: ignore[arg-type]
+        return cls(columns, padded(owner, -1).astype(np.int32), np.array(least_noise), tuple(names))  # type: ignore[arg-type]
 
     def loss(self, predicted: ByRow, spreads: BySeries) -> ByRow:
         """Minus the log-likelihood of each row."""

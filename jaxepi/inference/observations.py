@@ -213,7 +213,7 @@ def _floats(name: str, values: Any) -> np.ndarray:
         if np.asarray(values).dtype.kind in "mMc":
             raise TypeError
         if np.ma.isMaskedArray(values):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         return np.array(values, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(

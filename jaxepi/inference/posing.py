@@ -1,6 +1,5 @@
 """Checking the arguments of a fit, and posing them as a `Problem`."""
 
-import dataclasses
 import math
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -77,9 +76,7 @@ def pose(
         predictor=Predictor(
             model, prepared, seeding, tolerance, readings, space.layout[: len(known)]
         ),
-        likelihood=dataclasses.replace(
-            Likelihood.of(measured, names), least_noise=np.array(floors)
-        ),  # type: ignore[arg-type]
+        likelihood=Likelihood.of(measured, names, floors),
         space=space,
         guess=guess,
         spreads=np.array([float(params[n]) if n and n not in own else 0.0 for n in spreads]),

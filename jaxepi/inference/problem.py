@@ -83,7 +83,7 @@ class Problem:
     @cached_property
     def solved_for(self) -> np.ndarray:
         """The coordinates that need no search, because each evaluation sets them at their best."""
-        return self.spread_of[np.asarray(self.likelihood.least_noise) > 0].any(axis=0)
+        return self.spread_of.T @ (np.asarray(self.likelihood.least_noise) > 0)
 
     def rows_of(self, series: int) -> np.ndarray:
         return np.flatnonzero(self.query.series == series)

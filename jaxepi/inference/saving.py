@@ -6,7 +6,7 @@ import json
 import os
 import uuid
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from jaxepi.inference.bands import Columns
 from jaxepi.inference.encoding import encode
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 FORMAT, VERSION = "jaxepi fit", 1
 
 
-class Saved(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Saved:
     """What a file holds of an `Optimum`. `arguments` pose the problem again, given the model."""
 
     r0: float
@@ -48,7 +49,8 @@ def save(fit: "Fit", path: str | os.PathLike) -> None:
         "version": VERSION,
         **fields,
         "params": _data_in(fit.params),
-        **saved._replace(uncertainty=saved.uncertainty._asdict())._asdict(),  # type: ignore[arg-type]
+        **vars(saved),
+        "uncertainty": saved.uncertainty._asdict(),
     }
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in encode(content).items()]
     _write(Path(path), "{\n" + ",\n".join(lines) + "\n}\n")

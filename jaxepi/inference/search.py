@@ -100,7 +100,8 @@ def _in_step(problems: Sequence[Problem], settings: Settings) -> list[Found]:
     parts = [(problem.predictor, problem.plan) for problem in problems]
     predictor, plan = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *parts))
     searches = [search(problem, settings) for problem in problems]
-    points, found = [next(own) for own in searches], {}
+    points = [next(own) for own in searches]
+    found: dict[int, Found] = {}
     while len(found) < len(problems):
         values = np.stack(
             [p.model_values(point) for p, point in zip(problems, points, strict=True)]
@@ -180,7 +181,7 @@ def _is_enough(problem: Problem, ends: Sequence[Descent]) -> bool:
     if 0 < max(misfits) < _NEARLY_EXACT:
         return False
     needed = 1 + 2 * diagnosis.undetermined[: problem.size].any() + 2 * (max(misfits) > _CLOSE)
-    return best.converged and agreeing >= needed
+    return best.converged and agreeing >= int(needed)
 
 
 def _misfit(problem: Problem, at: Evaluation, series: int) -> float:

@@ -56,7 +56,8 @@ def _check_format(text: bytes, path: str | PathLike) -> None:
 
 
 def _from_content(content: dict[str, Any]) -> Fit:
-    fields = {n: tuple(x) if isinstance(x, list) else x for n, x in content["uncertainty"].items()}
+    stored = content["uncertainty"]
+    fields: dict[str, Any] = {n: tuple(x) if isinstance(x, list) else x for n, x in stored.items()}
     fields["intervals"] = {name: tuple(ends) for name, ends in fields["intervals"].items()}
     saved = Saved(content["r0"], Uncertainty(**fields), content["bands"], content["arguments"])
     names = [field.name for field in dataclasses.fields(Fit) if field.name != "_optimum"]

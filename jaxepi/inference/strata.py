@@ -65,7 +65,8 @@ def read_names(given: Any) -> tuple[str, ...] | None:
 
 
 def _is_several(given: Any) -> bool:
-    return isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1)  # type: ignore[return-value]
+    is_scalar = isinstance(given, str) or getattr(given, "ndim", None) == 0
+    return isinstance(given, Iterable) and not is_scalar
 
 
 def _for_each_row(name: str, given: Any, length: int) -> list[Any]:

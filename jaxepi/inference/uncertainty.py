@@ -65,7 +65,7 @@ def intervals_of(problem: Problem, at: Evaluation, curvature: Curvature) -> np.n
     """The two ends for each coordinate: its whole range, if the data do not determine it."""
     space, reach = problem.space, curvature.quantile(LEVEL) * curvature.coordinate_errors()
     below, above = at.point - reach, at.point + reach
-    for coordinate in np.flatnonzero(problem.solved_for & np.isfinite(reach)):
+    for coordinate in np.flatnonzero(problem.solved_for & np.isfinite(reach)).tolist():
         ends = at.point[coordinate] + _noise_interval(problem, curvature, coordinate)
         below[coordinate], above[coordinate] = ends
     low = np.where(np.isfinite(reach), space.values(below), space.low)
@@ -74,7 +74,7 @@ def intervals_of(problem: Problem, at: Evaluation, curvature: Curvature) -> np.n
 
 def _noise_interval(problem: Problem, curvature: Curvature, coordinate: int) -> np.ndarray:
     """A sum of squares is chi-squared, which is far from symmetric in a short series."""
-    rows = problem.used[problem.rows_of(problem.spread_of[:, coordinate].argmax())].sum()
+    rows = problem.used[problem.rows_of(int(problem.spread_of[:, coordinate].argmax()))].sum()
     squares = special.chdtri(rows / curvature.inflation, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
     low, high = np.log(rows / squares) / 2
     return np.array([min(low, 0), high])
