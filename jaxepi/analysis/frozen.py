@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxepi.contacts.distributions import ByDegree
+from jaxepi.contacts.abstract import ByDegree
 from jaxepi.declaration.abstract import AbstractModel, Equations, State, check_is_model
 from jaxepi.numerics.operators import pick
 from jaxepi.numerics.verdict import Verdict, is_traced

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxepi.contacts.abstract import Classes, Contacts
 from jaxepi.contacts.calls import as_call
-from jaxepi.contacts.distributions import Classes, Contacts, DegreeDistribution
+from jaxepi.contacts.distributions import DegreeDistribution
 from jaxepi.contacts.mixing import check_is_distribution
 from jaxepi.numerics.small import ratio
 from jaxepi.numerics.verdict import Verdict, all_of, require

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi.contacts.abstract import Classes, Contacts
 from jaxepi.contacts.calls import as_call
-from jaxepi.contacts.distributions import Classes, Contacts, DegreeDistribution, Empirical
+from jaxepi.contacts.distributions import DegreeDistribution, Empirical
 from jaxepi.contacts.graph import simple_graph
 from jaxepi.numerics.settings import machine_epsilon
 from jaxepi.numerics.small import ratio

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxepi.contacts.distributions import ByDegree
+from jaxepi.contacts.abstract import ByDegree
 from jaxepi.declaration.printing import Description
 from jaxepi.numerics.operators import Operator, pick
 from jaxepi.numerics.settings import float_type, warn_once_if_float32

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.contacts.distributions import ByDegree
+from jaxepi.contacts.abstract import ByDegree
 from jaxepi.declaration import dense_checks, dense_steady
 from jaxepi.declaration.abstract import Equations, Invasion, State, SteadyProblem
 from jaxepi.declaration.immunity import unprotected_share

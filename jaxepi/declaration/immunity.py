@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxepi.contacts.abstract import ByDegree
 from jaxepi.contacts.calls import as_call
-from jaxepi.contacts.distributions import ByDegree
 from jaxepi.declaration.abstract import AbstractModel, check_is_model
 from jaxepi.declaration.rates import slot_value
 from jaxepi.numerics.newton import attracting_root

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxepi.contacts.abstract import ByDegree, Classes, Contacts
 from jaxepi.contacts.calls import as_call
-from jaxepi.contacts.distributions import ByDegree, Classes, Contacts, DegreeDistribution
+from jaxepi.contacts.distributions import DegreeDistribution
 from jaxepi.numerics.operators import Migration
 from jaxepi.numerics.small import ratio
 from jaxepi.quantities.quantity import Quantity, QuantityLike, Slot, as_quantity, check_constants

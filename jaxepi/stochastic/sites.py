@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxepi.contacts.distributions import Classes, Contacts
+from jaxepi.contacts.abstract import Classes, Contacts
 from jaxepi.contacts.graph import SimpleGraph, simple_graph
 from jaxepi.declaration.model import Model
 from jaxepi.quantities.parameters import check_known
