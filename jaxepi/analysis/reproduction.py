@@ -81,10 +81,13 @@ def _solve_effective_r(
 ) -> tuple[Array, Verdict]:
     params, verdict = screened(params)
     equations = model.bind(params, Moment(times[0]))
-    verdict &= equations.verdict()
-    numbers = jax.lax.map(
-        lambda now: reproduction_number(equations.at(Moment(now[0])), now[1]), (times, states)
-    )
+
+    def at(now: tuple[Scalar, State]) -> tuple[Scalar, Verdict]:
+        present = equations.at(Moment(now[0]))
+        return reproduction_number(present, now[1]), present.verdict()
+
+    numbers, in_range = jax.lax.map(at, (times, states))
+    verdict &= in_range.first()
     return nan_unless(verdict.ok, numbers), verdict
 
 

@@ -17,6 +17,8 @@ def test_effective_r_follows_the_susceptible_and_the_schedule():
     np.testing.assert_allclose(je.effective_r(SEIR, params, run), expected, rtol=1e-10)
     with pytest.raises(ValueError, match="not one of this model"):
         je.effective_r(WELL_MIXED_SIRS, SIRS, run)
+    with pytest.raises(ValueError, match=r"is -0\.1"):
+        je.effective_r(SEIR, params | {"transmission": je.Steps([10], [0.3, -0.1])}, run)
 
 
 @pytest.mark.parametrize("transmission", [0, 0.01, 0.3, 300])
