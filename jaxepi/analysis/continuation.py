@@ -98,7 +98,9 @@ class _Family(NamedTuple):
         """The highest steady state at a position. It may be the disease-free one."""
         arguments = self.at(position)
         root, converged, verdict = _highest_root(*arguments)
-        verdict.throw(arguments[1])
+        if error := verdict.explain(arguments[1]):
+            where = f"At {self.name} = {self.value(position):.6g}, in the range given"
+            raise type(error)(f"{where}: {error} If other values are valid, narrow the range.")
         point = np.append(np.asarray(root, np.float64), position)
         local = self.evaluate(point)
         return Node(point, np.zeros_like(point), local, is_stall=not (converged and local.ok))

@@ -61,7 +61,10 @@ def add_legend(ax: Axes) -> None:
 def require_result(result: Any, kinds: type | tuple[type, ...], wanted: str) -> None:
     """Refuse what is not a single, successful result: an empty plot would hide the failure."""
     if not isinstance(result, kinds):
-        raise ValueError(f"Cannot plot a {type(result).__name__}; give the result of {wanted}.")
+        own = ", or call its own plot()" if hasattr(result, "plot") else ""
+        raise ValueError(
+            f"Cannot plot this {type(result).__name__}; give the result of {wanted}{own}."
+        )
     ok = np.asarray(getattr(result, "ok", True))
     if ok.ndim:
         raise ValueError(

@@ -4,7 +4,7 @@ import abc
 import functools
 import inspect
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, KeysView, Mapping, ValuesView
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -147,6 +147,8 @@ def as_quantity(given: Any, label: str) -> Quantity:
 
 def as_floats(given: Any, label: str, expected: str = "a number") -> Any:
     """Strongly typed floats, so that ints, floats and NumPy numbers share one compilation."""
+    if isinstance(given, KeysView | ValuesView):
+        given = list(given)
     if isinstance(given, jax.Array) and not jnp.iscomplexobj(given):
         settled = given.dtype == float_type() and not getattr(given, "weak_type", False)
         return given if settled else given.astype(float_type())

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxepi.declaration.abstract import check_is_model
 from jaxepi.declaration.model import Model
@@ -26,7 +26,7 @@ def simulate_stochastic(
     times: ArrayLike,
     initial: Any,
     runs: int = 100,
-    seed: int | None = 0,
+    seed: int | Array | None = 0,
 ) -> Ensemble:
     """Exact runs of the model's continuous-time random process on a graph, on every CPU core.
 
@@ -44,7 +44,8 @@ def simulate_stochastic(
             infected is rounded up or down at random. Or a set of the nodes that are infectious,
             or a dict of sets of nodes by compartment; other nodes are disease-free.
         runs: The number of independent runs.
-        seed: The same seed gives the same runs on any number of cores. None gives new ones.
+        seed: An integer or a JAX key. The same seed gives the same runs on any number of cores.
+            None gives new ones.
 
     Raises:
         ValueError: An input is out of range, or the model is one that cannot run on a graph.
@@ -52,12 +53,12 @@ def simulate_stochastic(
     """
     _check_can_run(model)
     _check_whole("runs", runs, 1)
-    _check_whole("seed", 0 if seed is None else seed, 0)
-    if is_traced((model, params, times, initial)):
+    if is_traced((model, params, times, initial, seed)):
         raise ValueError(
             "simulate_stochastic cannot run under jit, vmap or grad, as its events are discrete. "
             "Call it in a loop, or differentiate simulate."
         )
+    generator = _generator(seed)
     sites = place_on_graph(model, graph)
     named, shares = split_initial(sites, initial)
     # A clock in float32 would stop once events came faster than its last digit.
@@ -66,7 +67,6 @@ def simulate_stochastic(
         params = sites.model.prepare(params, initial_names(start))
         state, seeded, ceilings, verdict = survey(sites.model, params, times, start)
         verdict.throw(params)
-        generator = np.random.default_rng(seed)
         starts = Starts(sites, np.asarray(state), np.asarray(seeded), named, generator)
         reports = replicate(sites, params, times, ceilings, starts, int(runs))
     return Ensemble(
@@ -103,6 +103,15 @@ def _check_can_run(model: Any) -> None:
             f"{refusal} a rate that is a function of population on a VacancyNetwork. Use a rate "
             "that does not depend on it, or use simulate."
         )
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if isinstance(seed, jax.Array) and seed.dtype == np.uint32:
+        return np.random.default_rng(np.ravel(seed).tolist())
+    _check_whole("seed", 0 if seed is None else seed, 0)
+    return np.random.default_rng(seed)
 
 
 def _check_whole(name: str, value: Any, least: int) -> None:

@@ -27,6 +27,7 @@ class Named(NamedTuple):
 def split_initial(sites: Sites, initial: Any) -> tuple[Named, Any]:
     """The nodes that `initial` names, and an `initial` as for `simulate`, for all the others."""
     named = Named(np.full(len(sites.nodes), _UNNAMED), np.zeros(len(sites.nodes), bool))
+    initial = _labels_as_sets(initial)
     entries = list(initial.values()) if isinstance(initial, Mapping) else [initial]
     for entry in entries:
         if isinstance(entry, list | tuple | range) and not any(isinstance(e, float) for e in entry):
@@ -104,6 +105,14 @@ class Starts:
         picked = np.empty(chances.shape, bool)
         np.put_along_axis(picked, order, np.diff(marks, prepend=0) > 0, 1)
         return picked
+
+
+def _labels_as_sets(initial: Any) -> Any:
+    """A list of strings can only name nodes, whereas one of integers might be shares."""
+    if isinstance(initial, Mapping):
+        return {name: _labels_as_sets(entry) for name, entry in initial.items()}
+    is_labels = isinstance(initial, list | tuple) and all(isinstance(e, str) for e in initial)
+    return set(initial) if is_labels else initial
 
 
 def _shares(amounts: np.ndarray) -> np.ndarray:

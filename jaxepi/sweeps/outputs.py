@@ -54,7 +54,7 @@ def read_outputs(given: Any, parameters: Collection[str]) -> dict[str, Output]:
         if not isinstance(name, str) or not name:
             raise ValueError(f"outputs has the name {name!r}; give a string.")
         output = _read(entry, name, parameters)
-        if outputs.setdefault(name, output) != output:
+        if outputs.setdefault(str(name), output) != output:
             raise ValueError(
                 f"Two outputs are both named {name!r}. Give outputs as a dict, such as "
                 "{'peak': ..., 'final': ...}, to name each."

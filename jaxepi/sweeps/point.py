@@ -26,6 +26,12 @@ from jaxepi.sweeps.space import Points
 
 # R0 is rightly infinite where infection never ends. Beside a value this large, it has overflowed.
 _ABSURD = 1e13
+_IMPURE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 @jax.jit
@@ -131,11 +137,15 @@ class _Evaluation:
                 *(known[wanted] for wanted in function.positional),
                 **{argument: known[wanted] for argument, wanted in function.keywords},
             )
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        except _IMPURE as error:
             raise ValueError(
                 "An output's function is not pure JAX. Use jax.numpy in place of float, math and "
-                "numpy, and jax.numpy.where in place of if."
+                "numpy, and jax.numpy.where in place of if and of indexing by a condition."
             ) from error
+        except KeyError as error:
+            if PARAMS in function.wants and error.args:
+                check_known(error.args[0], self.params, "parameter (an output reads it)")
+            raise
         except (AttributeError, TypeError) as error:
             if not function.positional:
                 raise
@@ -155,7 +165,7 @@ def _as_array(value: Any) -> Array:
         array = None
     if array is None or jnp.iscomplexobj(array):
         raise ValueError(
-            f"An output's function returned a {type(value).__name__}; return a real number, an "
-            "array or a dict of them, such as equilibrium(model, params).prevalence."
+            f"An output's function returned the type {type(value).__name__}; return a real number, "
+            "an array or a dict of them, such as equilibrium(model, params).prevalence."
         )
     return array.astype(float_type())

@@ -3,7 +3,7 @@
 import abc
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, KeysView, Mapping, ValuesView
 from typing import Any, NamedTuple
 
 import jax
@@ -167,6 +167,8 @@ def _column(given: Any, label: str) -> np.ndarray:
         raise ValueError(f"{label} is traced. Call sweep outside jit, vmap and grad.")
     if isinstance(given, pd.Series) and given.dtype.kind in "iufb":
         given = given.to_numpy(np.float64, na_value=np.nan)
+    elif isinstance(given, pd.Series | KeysView | ValuesView):
+        given = list(given)
     try:
         array = np.atleast_1d(given)
         if array.dtype.kind not in "iufbO" or given is None:
@@ -175,7 +177,8 @@ def _column(given: Any, label: str) -> np.ndarray:
     except (TypeError, ValueError):
         raise ValueError(
             f"{label} is {given!r:.80}; give a list of numbers. To sweep an entry of a schedule, "
-            "give that entry a name, and sweep the name."
+            "give that entry a name, and sweep the name. A column of labels belongs in a data "
+            "frame's index."
         ) from None
     if not array.size:
         raise ValueError(f"{label} has no values; give at least one.")

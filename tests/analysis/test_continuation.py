@@ -125,7 +125,7 @@ def test_one_strain_replaces_another():
         ("transmission", (2, 1), "the lower first"),
         ("transmission", (0, np.inf), "finite"),
         ("transmission", 3, "two finite numbers"),
-        ("transmission", (-1, 3), "transmission = -1"),
+        ("transmission", (-1, 3), "At transmission = -1.*narrow the range"),
         ("transmision", (0, 3), "Did you mean 'transmission'"),
     ],
 )

@@ -3,6 +3,7 @@
 import jax
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
@@ -169,6 +170,14 @@ def test_two_sexes_of_unequal_size_share_the_geometric_mean_of_their_links():
         run.amount("I", group="men"), course[:-1, 3:] @ of_men / 2.7, atol=1e-5
     )
     assert list(run.to_xarray().group) == ["women"] * 3 + ["men"] * 3
+
+
+def test_degrees_may_come_from_a_dict_and_parameters_from_a_series():
+    tally = {1: 3, 4: 1}
+    np.testing.assert_allclose(
+        je.Empirical(tally.keys(), tally.values()).probabilities(pd.Series({"spare": 1})),
+        [0.75, 0.25],
+    )
 
 
 def test_a_sweep_over_assortativity():

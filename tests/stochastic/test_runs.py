@@ -47,6 +47,19 @@ def test_a_seed_fixes_each_run_whatever_the_number_of_runs_or_cores(monkeypatch)
     np.testing.assert_array_equal(run().counts, first)
 
 
+@pytest.mark.parametrize("key", [jax.random.key, jax.random.PRNGKey])
+def test_a_jax_key_is_a_seed(key):
+    first = run(seed=key(1)).counts
+    np.testing.assert_array_equal(run(seed=key(1)).counts, first)
+    assert not np.array_equal(run(seed=key(2)).counts, first)
+
+
+def test_a_list_of_labels_names_nodes():
+    expected = run(initial={"alone"}).counts
+    np.testing.assert_array_equal(run(initial=["alone"]).counts, expected)
+    np.testing.assert_array_equal(run(initial={"I": ("alone",)}).counts, expected)
+
+
 def test_other_values_and_numbers_of_runs_compile_nothing():
     run()
     compiled = replicates._on_cores(tuple(jax.devices("cpu")))
