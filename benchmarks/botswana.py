@@ -32,6 +32,7 @@ FIXED = dict(recovery=0.0, death=1 / 35, infected_death=1 / 35 + 0.1)
 FREE = ["transmission", "exponent", "birth", "seed"]
 GUESSES = [(0.05, 2.0, 0.05, 0.05), (0.2, 2.5, 0.03, 0.06), (0.1, 2.0, 0.1, 0.01)]
 DEGREES = np.arange(1.0, 51.0)
+MODEL = je.models.vacancy_sis(je.PowerLaw("exponent", max_degree=len(DEGREES)))
 METHODS = ("RK45", "DOP853", "LSODA")
 
 
@@ -62,9 +63,8 @@ def with_scipy(method: str, guess: tuple[float, ...]) -> np.ndarray:
 
 
 def with_jaxepi(guess: tuple[float, ...], intervals: bool = False) -> np.ndarray:
-    model = je.models.vacancy_sis(je.PowerLaw("exponent", max_degree=len(DEGREES)))
     params = FIXED | dict(zip(FREE, guess, strict=True))
-    fit = je.fit(model, params, je.Observations(YEARS, prevalence=SEEN), FREE, initial="seed")
+    fit = je.fit(MODEL, params, je.Observations(YEARS, prevalence=SEEN), FREE, initial="seed")
     if intervals:
         fit.summary()
     return as_point(tuple(fit.params[name] for name in FREE))

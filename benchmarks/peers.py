@@ -12,14 +12,13 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.linalg import solve_banded
 
 from benchmarks.workload import SEED, TIMES
 
 TOLERANCE = 1e-6
-SCIPY_METHODS = ("RK45", "LSODA", "BDF")
+SCIPY_METHODS = ("RK45", "DOP853", "LSODA")
 
 
 def compiled_c(degrees: int, threads: int) -> Callable[..., np.ndarray]:
@@ -42,9 +41,8 @@ def compiled_c(degrees: int, threads: int) -> Callable[..., np.ndarray]:
 
 
 def scipy_loop(table: np.ndarray, degrees: int, method: str, tolerance: float) -> np.ndarray:
-    """Degree varies slowest in the state, so the stiff methods can use a banded Jacobian."""
-    band = sparse.diags_array(np.ones(7), offsets=range(-3, 4), shape=(3 * degrees,) * 2)
-    options = {"LSODA": dict(lband=3, uband=3), "BDF": dict(jac_sparsity=band)}.get(method, {})
+    """Degree varies slowest in the state, so LSODA can use a banded Jacobian."""
+    options = dict(lband=3, uband=3) if method == "LSODA" else {}
 
     def one(values: np.ndarray) -> np.ndarray:
         field, start = _field(values, degrees, np), _start(values, degrees)

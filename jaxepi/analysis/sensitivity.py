@@ -87,7 +87,7 @@ def solve_derivatives(
         if of in STEADY_OUTPUTS:
             value, verdict = steady_output(of, model, values, setting)
         else:
-            trajectory, verdict = solve(model, values, *setting)
+            trajectory, verdict = solve(model, values, *setting, forward_only=True)
             value = getattr(trajectory, of)
         return value, (value, verdict)
 

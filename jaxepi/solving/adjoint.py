@@ -31,9 +31,12 @@ class _Path(NamedTuple):
     status: Index
 
 
-@eqx.filter_custom_jvp
-def differentiable_run(problem: Problem, control: Control) -> Outcome:
+def forward_run(problem: Problem, control: Control) -> Outcome:
+    """Has derivatives in forward mode alone, which spares a second loop that records the steps."""
     return _outcome(stepping.run(problem, control))
+
+
+differentiable_run = eqx.filter_custom_jvp(forward_run)
 
 
 @differentiable_run.def_jvp
@@ -55,7 +58,7 @@ def _outcome(done: Progress) -> Outcome:
 
 def _push_forward(path: _Path, tangent: Problem) -> PyTree:
     def outputs(moving: Problem) -> PyTree:
-        return _outcome(stepping.run(eqx.combine(moving, path.still), path.control)).outputs
+        return forward_run(eqx.combine(moving, path.still), path.control).outputs
 
     return jax.jvp(outputs, (path.moving,), (tangent,))[1]
 

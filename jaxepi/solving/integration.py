@@ -19,7 +19,7 @@ from jaxepi.numerics.small import ratio, total
 from jaxepi.numerics.verdict import SolveError, Verdict, require
 from jaxepi.quantities.schedules import Moment
 from jaxepi.solving import stepping
-from jaxepi.solving.adjoint import differentiable_run
+from jaxepi.solving.adjoint import differentiable_run, forward_run
 from jaxepi.solving.rosenbrock import Rosenbrock
 from jaxepi.solving.stepping import Control, Problem, Stride
 from jaxepi.solving.timeline import Timeline
@@ -67,6 +67,7 @@ def integrate(
     tolerance: Tolerance,
     integrand: Integrand | None,
     may_start: Bool[Array, ""],
+    forward_only: bool,
 ) -> Solution:
     """The states at `times`, and the integral of `integrand` up to each."""
     intervals, fractions = timeline.locate(times)
@@ -78,7 +79,8 @@ def integrate(
     stride = Stride(jnp.zeros((), jnp.int32), *jnp.zeros(2))
     advance = _stepper(equations, timeline, integrand, is_autonomous)
     problem = Problem(hoisted(advance, start, stride), start, fractions)
-    outcome = differentiable_run(problem, lax.stop_gradient(control))
+    run = forward_run if forward_only else differentiable_run
+    outcome = run(problem, lax.stop_gradient(control))
     verdict = is_plausible & _completion(outcome.status, control.most_steps)
     return Solution(*outcome.outputs, outcome.attempts, verdict)
 

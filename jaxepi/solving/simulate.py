@@ -75,7 +75,7 @@ def incidence_by_degree(equations: Equations, state: State) -> Array:
     return equations.incidence(state)
 
 
-@partial(jax.jit, static_argnames="integrand")
+@partial(jax.jit, static_argnames=("integrand", "forward_only"))
 def solve(
     model: AbstractModel,
     params: Params,
@@ -83,8 +83,12 @@ def solve(
     initial: Initial,
     tolerance: Tolerance = _DEFAULT_TOLERANCE,
     integrand: Integrand | None = total_incidence,
+    forward_only: bool = False,
 ) -> tuple[Trajectory, Verdict]:
-    """`simulate` for arguments that have been read. `cumulative_incidence` is the integral."""
+    """`simulate` for arguments that have been read. `cumulative_incidence` is the integral.
+
+    A caller that differentiates in forward mode alone saves time by saying so.
+    """
     params, verdict = screened(params)
     verdict &= require(jnp.isfinite(times), "times holds {value}; give finite times.", times)
     verdict &= require(jnp.all(jnp.diff(times) >= 0), "times must be sorted, earliest first.")
@@ -107,6 +111,7 @@ def solve(
         tolerance=tolerance,
         integrand=integrand,
         may_start=verdict.ok,
+        forward_only=forward_only,
     )
     states = jnp.where(solution.states < 0, 0, solution.states)
     if by_population:
