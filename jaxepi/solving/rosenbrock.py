@@ -28,6 +28,7 @@ _POINTS = [
     [*_LAST, 1.0],
     [*_LAST, 1.0, 1.0],
 ]
+_SOLUTION = [*_LAST, 1.0, 1.0, 1.0]
 _COUPLINGS = [
     [],
     [-14.155112264123755],
@@ -114,36 +115,37 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         solver_state: Any,
         made_jump: Any,
     ) -> tuple:
-        stages = self._stages(terms, jnp.asarray(t0), t1 - t0, y0, args)
+        stages, y1 = self._stages(terms, jnp.asarray(t0), t1 - t0, y0, args)
 
         def weighted(weights: Any) -> PyTree:
             return jax.tree.map(lambda k: combine(np.asarray(weights, k.dtype), k), stages)
 
-        y1 = jax.tree.map(jnp.add, y0, weighted([*_POINTS[-1], 1.0]))
         bulges = jax.tree.map(lambda *rows: jnp.stack(rows), *map(weighted, _DENSE))
         error = jax.tree.map(lambda k: k[-1], stages)
         return y1, error, dict(y0=y0, y1=y1, bulges=bulges), None, diffrax.RESULTS.successful
 
-    def _stages(self, terms: Any, t0: Array, size: Array, y0: PyTree, args: PyTree) -> PyTree:
+    def _stages(self, terms: Any, t0: Array, size: Array, y0: PyTree, args: PyTree) -> tuple:
         """Scaled by the step size, never divided by it, so a step of size 0 has derivatives."""
         solve = self.resolvent(t0, y0, args, GAMMA * size)
         drift = None
         if not self.is_autonomous:
             _, drift = jax.jvp(lambda t: terms.vf(t, y0, args), (t0,), (jnp.ones_like(t0),))
 
-        def add_stage(stages: PyTree, row: tuple) -> tuple[PyTree, None]:
-            index, points, couplings, node, drift_weight = row
-            y = jax.tree.map(lambda y, k: y + combine(points[:-1], k[:-1]), y0, stages)
+        def add_stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
+            (stages, y, coupled), (index, node, drift_weight, points, couplings) = carry, row
             slope = terms.vf(t0 + node * size, y, args)
             if drift is not None:
                 slope = jax.tree.map(lambda f, d: f + size * drift_weight * d, slope, drift)
-            right = jax.tree.map(
-                lambda f, k: GAMMA * (size * f + combine(couplings[:-1], k[:-1])), slope, stages
-            )
+            stage = solve(jax.tree.map(lambda f, c: GAMMA * (size * f + c), slope, coupled))
             store = lambda k, new: lax.dynamic_update_index_in_dim(k, new, index, 0)  # noqa: E731
-            return jax.tree.map(store, stages, solve(right)), None
+            stages = jax.tree.map(store, stages, stage)
+            # Carrying the next stage's sums stops XLA from redoing them for each of their uses.
+            y = jax.tree.map(lambda y, k: y + combine(points, k), y0, stages)
+            return (stages, y, jax.tree.map(lambda k: combine(couplings, k), stages)), None
 
         # A loop over stages, not eight copies, keeps compilation short.
-        table = (_padded(_POINTS), _padded(_COUPLINGS), np.array(_NODES), np.array(_DRIFTS))
+        following = _padded([*_POINTS[1:], _SOLUTION]), _padded([*_COUPLINGS[1:], []])
+        table = np.arange(_STAGES, dtype=np.uint32), np.array(_NODES), np.array(_DRIFTS), *following
         empty = jax.tree.map(lambda y: jnp.zeros((_STAGES, *y.shape), y.dtype), y0)
-        return lax.scan(add_stage, empty, (np.arange(_STAGES, dtype=np.uint32), *table))[0]
+        start = empty, y0, jax.tree.map(jnp.zeros_like, y0)
+        return lax.scan(add_stage, start, table)[0][:2]
