@@ -2,7 +2,8 @@
 
 from jaxtyping import Array
 
-from jaxepi.contacts.distributions import Contacts, DegreeDistribution
+from jaxepi.contacts.abstract import Contacts
+from jaxepi.contacts.distributions import DegreeDistribution
 from jaxepi.declaration.flows import Death, Infection, Transition
 from jaxepi.declaration.model import Model
 from jaxepi.declaration.networks import OpenNetwork, StaticNetwork, VacancyNetwork

@@ -3,8 +3,7 @@ import math
 import networkx as nx
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from jaxepi import graphs
 from jaxepi.contacts.graph import simple_graph

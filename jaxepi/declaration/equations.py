@@ -13,7 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.contacts.distributions import ByDegree
+from jaxepi.contacts.abstract import ByDegree
 from jaxepi.contacts.groups import CLASS_GROUPS
 from jaxepi.declaration import invasion, seeding, steady
 from jaxepi.declaration.abstract import Equations, Invasion, Scalar, State, SteadyProblem

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxepi.contacts.distributions import Classes
+from jaxepi.contacts.abstract import Classes
 from jaxepi.declaration.flows import Death, Flow, Infection
 from jaxepi.declaration.networks import Demography
 from jaxepi.quantities.quantity import Scope, Slot, names_in

@@ -100,7 +100,13 @@ class Predictor(eqx.Module):
     def _over_time(self, params: dict[str, Any], plan: Plan) -> tuple[_Census, Verdict]:
         integrand = incidence_by_degree if self._has_incidence(False) else None
         run, verdict = solve(
-            self.model, params, plan.times, self.initial, self.tolerance, integrand, forward_only=True
+            self.model,
+            params,
+            plan.times,
+            self.initial,
+            self.tolerance,
+            integrand,
+            forward_only=True,
         )
         people, (now, before) = run.states * run.weights[:, None], plan.places
         if integrand is None:

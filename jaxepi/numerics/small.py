@@ -31,13 +31,6 @@ def unrolled(array: Array, axes: int = 2) -> Matrix:
     return [unrolled(entry, axes - 1) for entry in array]
 
 
-def transposed(matrix: Matrix, batch_axes: int = 0) -> Matrix:
-    """`batch_axes` counts the axes that come before an array's rows."""
-    if not isinstance(matrix, list):
-        return matrix.swapaxes(batch_axes, batch_axes + 1)
-    return [list(column) for column in zip(*matrix, strict=True)]
-
-
 def times_vector(matrix: Matrix, vector: Any) -> Any:
     if not isinstance(matrix, list):
         return jnp.sum(matrix * vector, axis=1)

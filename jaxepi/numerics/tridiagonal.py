@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from jaxepi.numerics.small import Matrix, eliminate, times_vector, total, transposed, unrolled
+from jaxepi.numerics.small import Matrix, eliminate, times_vector, total, unrolled
 
 Vector = Inexact[Array, "block degree"]
 Blocks = Inexact[Array, "block block degree"]
@@ -39,17 +39,19 @@ class BlockDiagonal:
 class Thomas:
     """Block elimination along the degrees: the least work, in one long chain. Suits a CPU.
 
-    Small blocks are carried as lists of scalars, which XLA can keep in registers.
+    Small blocks are carried as lists of scalars, which XLA can keep in registers. The pivots are
+    stored in one array, as each array that a loop touches costs it time at every turn.
     """
 
     def __init__(self, diagonal: Blocks, below: Band, above: Band) -> None:
-        def next_pivot(previous: Matrix, inputs: tuple[Matrix, Array]) -> tuple[Matrix, Matrix]:
-            block, coupling = inputs
+        def next_pivot(previous: Matrix, inputs: tuple[Array, Array]) -> tuple[Matrix, Array]:
+            block, coupling = unrolled(inputs[0]), inputs[1]
             pivot, _ = eliminate(jax.tree.map(lambda d, p: d - coupling * p, block, previous))
-            return pivot, pivot
+            return pivot, jnp.array(pivot)
 
-        blocks = _by_degree(unrolled(diagonal))
-        _, self.pivots = lax.scan(next_pivot, _zeros(blocks), (blocks, below * from_below(above)))
+        blocks = jnp.moveaxis(diagonal, -1, 0)
+        zeros = unrolled(jnp.zeros_like(blocks[0]))
+        _, self.pivots = lax.scan(next_pivot, zeros, (blocks, below * from_below(above)))
         self.below, self.above = below, above
 
     def solve(self, right: Vector) -> Vector:
@@ -57,32 +59,27 @@ class Thomas:
 
     def solve_transposed(self, right: Vector) -> Vector:
         below, above = from_below(self.above), from_above(self.below)
-        return _substitute(transposed(self.pivots, batch_axes=1), below, above, right)
+        return _substitute(self.pivots.swapaxes(1, 2), below, above, right)
 
 
-def _substitute(pivots: Matrix, below: Band, above: Band, right: Vector) -> Vector:
+def _substitute(pivots: Array, below: Band, above: Band, right: Vector) -> Vector:
     def down(previous: Any, inputs: tuple) -> tuple[Any, Any]:
         pivot, band, entries = inputs
-        value = times_vector(pivot, jax.tree.map(lambda r, z: r + band * z, entries, previous))
+        gathered = jax.tree.map(lambda r, z: r + band * z, unrolled(entries, axes=1), previous)
+        value = times_vector(unrolled(pivot), gathered)
         return value, value
 
     def up(following: Any, inputs: tuple) -> tuple[Any, Any]:
         pivot, band, entries = inputs
-        value = jax.tree.map(lambda z, x: z + band * x, entries, times_vector(pivot, following))
+        coupled = times_vector(unrolled(pivot), following)
+        value = jax.tree.map(lambda z, x: z + band * x, entries, coupled)
         return value, value
 
-    entries = _by_degree(unrolled(right.astype(jax.tree.leaves(pivots)[0].dtype), axes=1))
-    _, halfway = lax.scan(down, _zeros(entries), (pivots, below, entries))
-    _, solution = lax.scan(up, _zeros(entries), (pivots, above, halfway), reverse=True)
+    entries = right.astype(pivots.dtype).T
+    zeros = unrolled(jnp.zeros_like(entries[0]), axes=1)
+    _, halfway = lax.scan(down, zeros, (pivots, below, entries))
+    _, solution = lax.scan(up, zeros, (pivots, above, halfway), reverse=True)
     return jnp.stack(solution) if isinstance(solution, list) else solution.T
-
-
-def _by_degree(entries: Matrix) -> Matrix:
-    return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), entries)
-
-
-def _zeros(by_degree: Matrix) -> Matrix:
-    return jax.tree.map(lambda array: jnp.zeros(array.shape[1:], array.dtype), by_degree)
 
 
 class CyclicReduction:

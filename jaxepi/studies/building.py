@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import jaxepi
-from jaxepi.contacts.distributions import Contacts, Empirical
+from jaxepi.contacts.abstract import Contacts
+from jaxepi.contacts.distributions import Empirical
 from jaxepi.contacts.groups import ByGroup, Groups
 from jaxepi.declaration.immunity import immunise
 from jaxepi.declaration.model import Model
