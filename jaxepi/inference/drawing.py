@@ -46,7 +46,9 @@ def draw_fit(panels: Sequence[Panel], ax: "Axes | None") -> "Axes":
                 _draw_steady(own_ax, series, band, prefix, next(colours), places)
             else:
                 _draw_course(own_ax, series, band, prefix, colours)
-        own_ax.set(xlabel=kind[0], ylabel=kind[1], ylim=(0, None))
+        shown = [(series, band) for _, series, band in panels if _axis_labels(series) == kind]
+        top = min(own_ax.get_ylim()[1], 1.6 * max(_highest(*panel) for panel in shown))
+        own_ax.set(xlabel=kind[0], ylabel=kind[1], ylim=(0, top or None))
         own_ax.legend(frameon=False)
     return axes[0]
 
@@ -112,6 +114,11 @@ def _draw_steady(
     ax.errorbar(x, series.values, _error_bars(series), **style, label=None if name else "Observed")
     is_crowded = sum(map(len, places)) > 45
     ax.set_xticks(range(len(places)), map(_plain, places), rotation=90 * is_crowded)
+
+
+def _highest(series: Observations, band: "pd.DataFrame") -> float:
+    """What must stay in view. The error bar of a day with a handful of tests need not."""
+    return float(np.nanmax(np.concatenate([series.values, _within_view(band, series), [0]])))
 
 
 def _axis_labels(series: Observations) -> tuple[str, str]:

@@ -13,6 +13,6 @@ def hoisted(function: Callable[..., Any], *example: Any) -> jax.tree_util.Partia
 
     def evaluate(captured: list, *arguments: Any) -> Any:
         leaves = jax.core.eval_jaxpr(program, captured, *jax.tree.leaves(arguments))
-        return results.unflatten(leaves)
+        return jax.tree.unflatten(results, leaves)
 
     return jax.tree_util.Partial(evaluate, [jax.numpy.asarray(c) for c in closed.consts])

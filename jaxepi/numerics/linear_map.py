@@ -34,7 +34,7 @@ def linear_map(
 
     def on_leaves(function: Map, tree: Any) -> Map:
         return lambda fixed, linear: jax.tree.leaves(
-            function(constant_tree.unflatten(fixed), tree.unflatten(linear))
+            function(jax.tree.unflatten(constant_tree, fixed), tree.unflatten(linear))
         )
 
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in like_leaves)
@@ -44,7 +44,8 @@ def linear_map(
         len(constant_leaves),
         shapes,
     )
-    return like_tree.unflatten(_linear_map.bind(*constant_leaves, *tangent_leaves, rule=rule))
+    results = _linear_map.bind(*constant_leaves, *tangent_leaves, rule=rule)
+    return jax.tree.unflatten(like_tree, results)
 
 
 @jax.custom_jvp
@@ -86,7 +87,8 @@ def _transpose(cotangents: list, *operands: Any, rule: _Rule) -> list[Array | No
     split = rule.constant_count
     pulled = rule.transpose(list(operands[:split]), [ad.instantiate_zeros(c) for c in cotangents])
     pairs = zip(operands[split:], pulled, strict=True)
-    return [None] * split + [value if ad.is_undefined_primal(x) else None for x, value in pairs]
+    wanted = [value if ad.is_undefined_primal(x) else None for x, value in pairs]
+    return [*[None] * split, *wanted]
 
 
 def _batch(operands: list, axes: list, *, rule: _Rule) -> tuple[list[Array], list[int]]:

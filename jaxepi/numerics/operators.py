@@ -82,7 +82,7 @@ class Banded(Operator):
             return tridiagonal.BlockDiagonal(diagonal)
         method = tridiagonal.CyclicReduction if on_accelerator() else tridiagonal.Thomas
         below, above = from_below(self.migration.up), from_above(self.migration.down)
-        return method(diagonal, scale * below, scale * above)
+        return method(diagonal, below * scale, above * scale)
 
     def _leaving(self) -> ArrayLike:
         return 0.0 if self.migration is None else self.migration.up + self.migration.down
@@ -105,7 +105,7 @@ class BandedPlusLowRank(Operator):
         return self.banded.diagonal() + jnp.sum(self.responses * self.gradients, axis=0)
 
     def factor(self, shift: ArrayLike, scale: ArrayLike = 1.0) -> "Woodbury":
-        return Woodbury(self.banded.factor(shift, scale), scale * self.responses, self.gradients)
+        return Woodbury(self.banded.factor(shift, scale), self.responses * scale, self.gradients)
 
 
 class Woodbury:

@@ -82,7 +82,7 @@ def invert(matrix: Inexact[Array, "n n"]) -> tuple[Inexact[Array, "n n"], Inexac
     return jnp.array(inverse), determinant / jnp.abs(determinant)
 
 
-def combine(weights: Inexact[Array, " n"], arrays: Inexact[Array, "n ..."]) -> Array:
+def combine(weights: Inexact[Array | np.ndarray, " n"], arrays: Inexact[Array, "n ..."]) -> Array:
     """The sum of `weights[i] * arrays[i]`."""
     if len(weights) > LARGEST_FUSED:
         return jnp.tensordot(weights, arrays, 1)
@@ -92,4 +92,4 @@ def combine(weights: Inexact[Array, " n"], arrays: Inexact[Array, "n ..."]) -> A
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """A quotient that is 0, with finite derivatives, where the denominator is 0."""
     empty = jnp.equal(denominator, 0)
-    return numerator * jnp.where(empty, 0, 1 / jnp.where(empty, 1, denominator))
+    return jnp.where(empty, 0, 1 / jnp.where(empty, 1, denominator)) * numerator

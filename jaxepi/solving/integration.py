@@ -82,7 +82,8 @@ def integrate(
     run = forward_run if forward_only else differentiable_run
     outcome = run(problem, lax.stop_gradient(control))
     verdict = is_plausible & _completion(outcome.status, control.most_steps)
-    return Solution(*outcome.outputs, outcome.attempts, verdict)
+    states, integrals = outcome.outputs
+    return Solution(states, integrals, outcome.attempts, verdict)
 
 
 def _stepper(
@@ -93,7 +94,7 @@ def _stepper(
     def after(elapsed: Scalar, start: Moment) -> Equations:
         return equations.at(start._replace(time=start.time + elapsed))
 
-    def field(elapsed: Scalar, y: tuple, start: Moment) -> tuple:
+    def field(elapsed: Any, y: tuple, start: Moment) -> tuple:
         now = after(elapsed, start)
         return now.field(y[0]), integrand and integrand(now, y[0])
 

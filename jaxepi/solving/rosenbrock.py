@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxepi.numerics.small import combine, ratio
 
@@ -65,8 +65,8 @@ def _padded(rows: list[list[float]]) -> np.ndarray:
 class Quartic(diffrax.AbstractLocalInterpolation):
     """The solution within a step, to fourth order."""
 
-    t0: ArrayLike
-    t1: ArrayLike
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: PyTree
     y1: PyTree
     bulges: PyTree
@@ -74,7 +74,7 @@ class Quartic(diffrax.AbstractLocalInterpolation):
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        share = ratio(t0 - self.t0, self.t1 - self.t0)  # type: ignore[operator]
+        share = ratio(t0 - self.t0, self.t1 - self.t0)
 
         def between(y0: Array, y1: Array, bulge: Array) -> Array:
             curve = bulge[0] + share * (bulge[1] + share * bulge[2])

@@ -6,7 +6,7 @@ both sides, which gives right derivatives in dates, even where two fall together
 
 from collections.abc import Mapping
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +52,7 @@ def lay_out(
     if has_function_of_time:
         sources.append(times[1:-1])
         limits.append((times[-1] - times[0]) / _FEWEST_STEPS_FOR_FUNCTIONS)
-    owners = np.repeat(np.arange(len(sources)), [len(source) for source in sources])
+    owners: Any = np.repeat(np.arange(len(sources)), [len(source) for source in sources])
     breaks = jnp.concatenate([jnp.zeros(0), *sources])
     if len(breaks):
         order = jnp.argsort(lax.stop_gradient(breaks), stable=True)
