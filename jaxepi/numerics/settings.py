@@ -87,7 +87,8 @@ def warn_once_if_float32() -> None:
 def _depth_of_caller() -> int:
     """The `stacklevel` of the nearest line outside jaxepi."""
     frames = traceback.walk_stack(sys._getframe(1))
-    inside = (frame.f_globals.get("__name__", "").startswith("jaxepi.") for frame, _ in frames)
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
+    inside = (package in ("jaxepi", "equinox") for package in packages)
     return 1 + len(list(takewhile(bool, inside)))
 
 
