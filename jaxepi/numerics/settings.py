@@ -12,10 +12,14 @@ import numpy as np
 
 Schedule = Literal["auto", "cpu", "accelerator"]
 
-# Compiles a whole loop as one kernel, where XLA would dispatch each small operation in turn.
-_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
-_LOOP_BYTES = 1_000_000_000_000
-_EXTRA_OPTIONS = "--xla_backend_extra_options="
+# What to add to two of XLA's comma-separated flags.
+_TUNING = {
+    # Compiles a whole loop as one kernel, where XLA would dispatch each small operation in turn.
+    "--xla_backend_extra_options=": "xla_cpu_small_while_loop_byte_threshold=1000000000000",
+    # This CPU pass hands long sums to a library, for which it first writes out every operand. On
+    # large networks that doubles time and memory.
+    "--xla_disable_hlo_passes=": "dot-library-rewriter",
+}
 
 _schedule: Schedule = "auto"
 _warned_of_precision = False
@@ -26,7 +30,7 @@ class PrecisionWarning(UserWarning):
 
 
 def configure(*, cores: int | None = None, schedule: Schedule = "auto") -> None:
-    """Set JAX up for jaxepi: float64, one device for each CPU core, and XLA's loop tuning.
+    """Set JAX up for jaxepi: float64, one device for each CPU core, and XLA's tuning.
 
     Call it once, before any JAX array exists. Your own `XLA_FLAGS` and device count are kept.
 
@@ -41,7 +45,8 @@ def configure(*, cores: int | None = None, schedule: Schedule = "auto") -> None:
     if cores is not None and (not isinstance(cores, int | np.integer) or cores < 1):
         raise ValueError(f"cores is {cores!r}; give a whole number, 1 or more.")
     jax.config.update("jax_enable_x64", True)
-    _tune_xla()
+    for prefix, option in _TUNING.items():
+        _add_to_flag(prefix, option)
     _use_cores(cores)
     if schedule != _schedule:
         _schedule = schedule
@@ -98,14 +103,14 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _tune_xla() -> None:
+def _add_to_flag(prefix: str, option: str) -> None:
+    """XLA reads each flag once only, so the user's own options must share it with ours."""
     flags = os.environ.get("XLA_FLAGS", "").split()
-    if any(_LOOP_OPTION in flag for flag in flags):
+    theirs = [flag for flag in flags if flag.startswith(prefix)]
+    if any(option.partition("=")[0] in flag for flag in theirs):
         return
-    # XLA reads this flag once only, so the user's own extra options must share it with ours.
-    theirs = [flag for flag in flags if flag.startswith(_EXTRA_OPTIONS)]
-    options = [flag.removeprefix(_EXTRA_OPTIONS) for flag in theirs]
-    ours = _EXTRA_OPTIONS + ",".join([*filter(None, options), f"{_LOOP_OPTION}={_LOOP_BYTES}"])
+    options = filter(None, (flag.removeprefix(prefix) for flag in theirs))
+    ours = prefix + ",".join([*options, option])
     os.environ["XLA_FLAGS"] = " ".join([*(flag for flag in flags if flag not in theirs), ours])
 
 
