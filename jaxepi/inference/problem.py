@@ -104,8 +104,9 @@ class Problem:
         )
 
     def linearise(self, point: np.ndarray, plan: Plan | None = None) -> tuple[np.ndarray, Any]:
+        predictor, own_plan = self._on_device
         table, verdict = predictions.linearised(
-            self.predictor, self.model_values(point), plan or self.plan
+            predictor, self.model_values(point), plan or own_plan
         )
         return np.asarray(table, float), verdict
 
@@ -185,6 +186,11 @@ class Problem:
         return fitted | {
             name: float(fitted[name]) for name, shape in self.space.layout if not shape
         }
+
+    @cached_property
+    def _on_device(self) -> tuple[Predictor, Plan]:
+        """Sent once, as sending them takes a good part of the time of a small solve."""
+        return jax.device_put((self.predictor, self.plan))
 
     @cached_property
     def _spread_rows(self) -> np.ndarray:
