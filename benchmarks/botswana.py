@@ -90,7 +90,7 @@ def main() -> None:
     seconds = dict(zip(contenders, np.mean(each, axis=0), strict=True))
     method = min((m for m in METHODS if max(errors[m]) < lowest + 1e-7), key=seconds.__getitem__)
     for name, work, target in (
-        ("fit", f"The Botswana fit (RMSE {lowest:.5f})", "10x"),
+        ("fit", f"The Botswana fit (RMSE {lowest:.5f})", "≥ 10x"),
         ("intervals", "The same, with R0 and exact intervals, which the peer lacks", ""),
     ):
         row(

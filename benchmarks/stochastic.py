@@ -39,7 +39,7 @@ def compare(label: str, graph: nx.Graph, transmission: float) -> None:
         f"{duration(own / RUNS)}, {checked_gap(found[0], np.array(expected))}",
         f"{duration(peer)}, EoN `fast_SIS` on one core",
         f"{times(ratio)} ({times(ratio / jax.device_count('cpu'))} for each core)",
-        "10x",
+        "≥ 10x",
         duration(compilation),
         f"{peak_megabytes():.0f} MB",
     )

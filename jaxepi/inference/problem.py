@@ -117,7 +117,7 @@ class Problem:
     def assess(self, point: np.ndarray, table: np.ndarray) -> Evaluation:
         """Finish an evaluation, from the predictions and their derivatives."""
         values, predicted = self.space.values(point), table[:, 0]
-        terms = terms_at(self.likelihood, predicted, self.spreads + self.spread_of @ values)
+        terms = terms_at(self._data_on_device, predicted, self.spreads + self.spread_of @ values)
         if self.solved_for.any():
             point, best = point.copy(), terms.spread[self._spread_rows.argmax(axis=0)]
             values[self.solved_for] = best[self.solved_for]
@@ -171,9 +171,7 @@ class Problem:
 
     def in_coordinates(self, point: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
         """Derivatives in the model's free values, as derivatives in every coordinate."""
-        result = np.zeros((len(jacobian), len(point)))
-        result[:, : self.size] = jacobian * self.space.slopes(point)[: self.size]
-        return result
+        return self._rescaled(jacobian, self.space.slopes(point))
 
     def traced_loss(self, values: Array) -> tuple[Array, Array]:
         """The loss and the prediction of each row, for JAX to transform."""
@@ -193,6 +191,11 @@ class Problem:
         return jax.device_put((self.predictor, self.plan))
 
     @cached_property
+    def _data_on_device(self) -> Likelihood:
+        with jax.enable_x64(True):  # As `terms_at` computes.
+            return jax.device_put(self.likelihood)
+
+    @cached_property
     def _spread_rows(self) -> np.ndarray:
         return self.spread_of[np.asarray(self.likelihood.owner)] & self.used[:, None]
 
@@ -200,5 +203,11 @@ class Problem:
         self, point: np.ndarray, values: np.ndarray, jacobian: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Those of the predictions, and of the logarithms of the spreads."""
-        relative = self.space.slopes(point) / np.where(values > 0, values, 1)
-        return self.in_coordinates(point, jacobian), self._spread_rows * relative
+        slopes = self.space.slopes(point)
+        relative = slopes / np.where(values > 0, values, 1)
+        return self._rescaled(jacobian, slopes), self._spread_rows * relative
+
+    def _rescaled(self, jacobian: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        result = np.zeros((len(jacobian), len(slopes)))
+        result[:, : self.size] = jacobian * slopes[: self.size]
+        return result
