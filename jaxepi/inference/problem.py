@@ -105,9 +105,8 @@ class Problem:
 
     def linearise(self, point: np.ndarray, plan: Plan | None = None) -> tuple[np.ndarray, Any]:
         predictor, own_plan = self._on_device
-        table, verdict = predictions.linearised(
-            predictor, self.model_values(point), plan or own_plan
-        )
+        plan = own_plan if plan is None else jax.device_put(plan)
+        table, verdict = predictions.linearised(predictor, self.model_values(point), plan)
         return np.asarray(table, float), verdict
 
     def evaluate(self, point: np.ndarray) -> Evaluation:
