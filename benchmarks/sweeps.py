@@ -1,7 +1,6 @@
 """Sweeps against C, SciPy, plain diffrax and EoN. Times are for one parameter set."""
 
 import json
-import os
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -23,8 +22,8 @@ from benchmarks.measure import (
     timed,
     times,
 )
+from jaxepi.numerics.settings import available_cores
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 Rows = list[list[str]]
 
 
@@ -39,7 +38,7 @@ def open_seis(degrees: int, sets: int, target: str) -> Rows:
     table, label = workload.as_table(points), f"`open_seis`, {degrees:,} degrees, {sets:,} sets"
     ours = partial(workload.prevalence_sweep, workload.open_seis(degrees), points)
     found, costs = first_call(ours)
-    in_c = partial(peers.compiled_c(degrees, CORES), table)
+    in_c = partial(peers.compiled_c(degrees, available_cores()), table)
     exact = in_c(1e-11)
     seconds, c_seconds = np.divide(best_times(ours, in_c), len(table))
     mine = f"{duration(seconds)}, {checked_error('jaxepi', found, exact)}"

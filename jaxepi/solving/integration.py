@@ -174,7 +174,7 @@ def _resolved(tolerance: Tolerance, equations: Equations, size: Scalar) -> tuple
     That cannot hold where an empty compartment may be filled from outside.
     """
     epsilon, tiny = machine_epsilon(), np.finfo(float_type()).tiny
-    relative, absolute = (UNSET if given is None else given for given in tolerance)
+    relative, absolute = tolerance
     rtol = jnp.maximum(jnp.where(jnp.isnan(relative), DEFAULT_RTOL, relative), 100 * epsilon)
     share = tiny / epsilon**2
     if equations.model.feeders is None:
