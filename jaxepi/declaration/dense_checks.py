@@ -9,7 +9,7 @@ import numpy as np
 from jaxepi.declaration.abstract import State
 from jaxepi.declaration.dense_steady import pool_sizes
 from jaxepi.declaration.rates import slot_value
-from jaxepi.numerics.settings import machine_epsilon
+from jaxepi.numerics.settings import input_slack, machine_epsilon
 from jaxepi.numerics.small import ratio, total
 from jaxepi.numerics.verdict import Verdict, all_of, require
 
@@ -34,7 +34,7 @@ def is_disease_free(equations: "DenseEquations") -> Verdict:
     healthy, model = equations.healthy, equations.model
     change = equations.field(healthy)
     turnover = jnp.abs(equations.jacobian(healthy).matrix) @ healthy.ravel()
-    is_steady = jnp.abs(change) <= _slack() * turnover.reshape(healthy.shape)
+    is_steady = jnp.abs(change) <= input_slack() * turnover.reshape(healthy.shape)
     return all_of(
         [
             require(
@@ -62,7 +62,7 @@ def _infection_is_sound(equations: "DenseEquations") -> Verdict:
 
     seeds = np.eye(len(healthy))[model.rows(model.infected), :, None] * np.ones(healthy.shape)
     others, cases = jax.vmap(lambda seed: jax.jvp(parts, (healthy,), (seed,))[1])(jnp.array(seeds))
-    noise = _slack() * jnp.max(jnp.abs(others) + jnp.abs(cases))
+    noise = input_slack() * jnp.max(jnp.abs(others) + jnp.abs(cases))
     # A class may gain from other classes, as by ageing, so only a lone one must lose.
     onwards = jnp.where(seeds > 0, -others * (model.class_count == 1), others * (healthy == 0))
     verdict = require(
@@ -96,11 +96,7 @@ def _none_goes_negative(equations: "DenseEquations") -> Verdict:
 def _names_sources(equations: "DenseEquations", cases: State) -> Verdict:
     of_people = (cases * equations.mask(equations.model.people)).swapaxes(0, 1)
     return require(
-        ratio(jnp.abs(total(of_people)), total(jnp.abs(of_people))) < _slack(),
+        ratio(jnp.abs(total(of_people)), total(jnp.abs(of_people))) < input_slack(),
         "immunise must know whom it spares. In new_infections, also give what infection takes from "
         "each compartment at risk, as in {'S': -cases, 'I': cases}.",
     )
-
-
-def _slack() -> float:
-    return max(1e-6, 100 * machine_epsilon())

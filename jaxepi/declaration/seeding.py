@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxepi.declaration.abstract import State
 from jaxepi.numerics.operators import Banded, Resolvent, pick, place
-from jaxepi.numerics.settings import machine_epsilon, negligible_rate
+from jaxepi.numerics.settings import input_slack, negligible_rate
 from jaxepi.numerics.small import ratio, total
 from jaxepi.numerics.tridiagonal import apply_blocks
 from jaxepi.numerics.verdict import Verdict, all_of, require
@@ -37,7 +37,7 @@ def filled(equations: "NetworkEquations", amounts: dict[str, Array]) -> tuple[St
     unnamed = healthy * (1 - total(equations.column(name) for name in amounts))
     rest = total(healthy) - total(named)
     fits = require(
-        rest >= -_slack() * total(healthy),
+        rest >= -input_slack() * total(healthy),
         "initial holds more people than there are: {value} times the disease-free population of "
         f"a degree class. Lower it, or give {model.newborn!r} too.{_units(equations)}",
         ratio(total(named), total(healthy)),
@@ -50,11 +50,11 @@ def admits(equations: "NetworkEquations", state: State) -> Verdict:
     anyone = require(equations.amount(state) > 0, "initial holds nobody; give an amount above 0.")
     if network.counts_heads:
         return anyone
-    lowest, wanted = (1 - _slack(), "1") if network.is_always_full else (0, "at most 1")
+    lowest, wanted = (1 - input_slack(), "1") if network.is_always_full else (0, "at most 1")
     message = (
         f"initial sums to {{value}} in a degree class; it must be {wanted}.{_units(equations)}"
     )
-    return anyone & require((living >= lowest) & (living <= 1 + _slack()), message, living)
+    return anyone & require((living >= lowest) & (living <= 1 + input_slack()), message, living)
 
 
 def _entry_shares(equations: "NetworkEquations", healthy: State) -> Array:
@@ -92,7 +92,3 @@ def _units(equations: "NetworkEquations") -> str:
     if equations.model.network.counts_heads:
         return ""
     return " On a fixed network an amount is a share of the sites, so divide counts by their total."
-
-
-def _slack() -> float:
-    return max(1e-6, 100 * machine_epsilon())

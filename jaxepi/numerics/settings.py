@@ -72,6 +72,11 @@ def machine_epsilon() -> float:
     return float(np.finfo(float_type()).eps)
 
 
+def input_slack() -> float:
+    """How far, relatively, the user's numbers may miss a total that they should meet."""
+    return max(1e-6, 100 * machine_epsilon())
+
+
 def negligible_rate() -> float:
     """A rate that rounding hides beside any real one, yet whose reciprocal can be squared."""
     return machine_epsilon() ** 2
