@@ -14,6 +14,7 @@ from jaxepi.analysis.arclength import Follower, Local, Node, passes_through
 from jaxepi.analysis.branch import Branch
 from jaxepi.analysis.frozen import freeze, read_varied
 from jaxepi.analysis.reproduction import reproduction_number
+from jaxepi.arguments import whole_number
 from jaxepi.declaration.abstract import AbstractModel
 from jaxepi.numerics.newton import attracting_root
 from jaxepi.numerics.settings import machine_epsilon
@@ -51,8 +52,7 @@ def continuation(
         `.values`, `.r0`, `.prevalence` and `.stable` along the branch, and its `.folds`.
     """
     low, high = _read_bounds(bounds, name)
-    if isinstance(points, bool) or not isinstance(points, int | np.integer) or points < 2:
-        raise ValueError(f"points is {points!r}; give a whole number, 2 or more.")
+    points = whole_number(points, "points", 2)
     params, time = read_varied(model, params, name, time, fallback=low)
     if is_traced((model, params, time)):
         raise ValueError(

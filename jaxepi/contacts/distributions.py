@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxepi.arguments import whole_number
 from jaxepi.contacts.abstract import ByDegree, Classes, Contacts
 from jaxepi.contacts.calls import as_call
 from jaxepi.contacts.graph import simple_graph
@@ -272,15 +273,13 @@ def _check_arguments(slots: list[Slot], allowed: tuple[str, ...] = ("t",)) -> No
 
 
 def _degree_range(first: Any, last: Any, lowest: int = 0) -> range:
-    for name, value in (("min_degree", first), ("max_degree", last)):
-        is_number = isinstance(value, int | float | np.integer | np.floating)
-        if not is_number or not float(value).is_integer() or value < lowest:
-            raise ValueError(f"{name} is {value!r}; give a whole number, {lowest} or more.")
+    first = whole_number(first, "min_degree", lowest)
+    last = whole_number(last, "max_degree", lowest)
     if last < first:
         raise ValueError(f"max_degree is {last}, below min_degree {first}; raise it.")
     if last - first >= _MOST_DEGREES:
         raise ValueError(f"max_degree is {last}; at most {_MOST_DEGREES:,} degrees are supported.")
-    return range(int(first), int(last) + 1)
+    return range(first, last + 1)
 
 
 def _whole_degrees(degrees: Any) -> tuple[int, ...]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxepi.inference.observations import Observations
+from jaxepi.labels import plain
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,7 +62,7 @@ def draw_profile(profile: "Profile", ax: "Axes | None") -> "Axes":
     ax.axhline(profile.cutoff, color="0.4", linestyle="--", linewidth=1, label=label)
     drop = top - profile.cutoff
     ax.set(
-        xlabel=_plain(profile.name), ylabel="Log-likelihood", ylim=(top - 2 * drop, top + drop / 4)
+        xlabel=plain(profile.name), ylabel="Log-likelihood", ylim=(top - 2 * drop, top + drop / 4)
     )
     if 0 < 100 * values[0] < values[-1]:
         ax.set_xscale("log")
@@ -75,7 +76,7 @@ def _draw_course(
     seen, drawn = _strata(series.labels(), len(series)), _strata(band, len(band))
     errors = _error_bars(series)
     for stratum in dict.fromkeys(seen.tolist()):
-        name, colour = _plain(", ".join([*prefix, *filter(None, [stratum])])), next(colours)
+        name, colour = plain(", ".join([*prefix, *filter(None, [stratum])])), next(colours)
         curve, own = band[drawn == stratum].sort_values("time"), seen == stratum
         ax.plot(curve["time"], curve["predicted"], color=colour, label=name or "Fit")
         ax.errorbar(
@@ -103,7 +104,7 @@ def _draw_steady(
     """Rows side by side. `places` holds the position of each label on these axes."""
     labels = [label.removeprefix("degree ") or "All" for label in _strata(band, len(band)).tolist()]
     x = np.array([places.setdefault(label, len(places)) for label in labels])
-    name = _plain("".join(prefix))
+    name = plain("".join(prefix))
     ax.hlines(band["predicted"], x - 0.35, x + 0.35, color=colour, label=name or "Fit")
     height = _within_view(band, series) - band["lower"]
     label = None if name else "95% band"
@@ -113,7 +114,7 @@ def _draw_steady(
     style = _dots(colour if name else "0.2", len(series))
     ax.errorbar(x, series.values, _error_bars(series), **style, label=None if name else "Observed")
     is_crowded = sum(map(len, places)) > 45
-    ax.set_xticks(range(len(places)), map(_plain, places), rotation=90 * is_crowded)
+    ax.set_xticks(range(len(places)), map(plain, places), rotation=90 * is_crowded)
 
 
 def _highest(series: Observations, band: "pd.DataFrame") -> float:
@@ -153,10 +154,6 @@ def _within_view(band: "pd.DataFrame", series: Observations) -> Any:
 
 def _dots(colour: str, how_many: int) -> dict[str, Any]:
     return dict(fmt="o", color=colour, markersize=4 if how_many < 60 else 2, elinewidth=0.7)
-
-
-def _plain(text: str) -> str:
-    return text.replace("$", r"\$").lstrip("_")
 
 
 def _new_axes(how_many: int) -> list["Axes"]:

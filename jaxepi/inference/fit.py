@@ -6,11 +6,12 @@ from typing import Any
 
 import optax
 
+from jaxepi.arguments import whole_number
 from jaxepi.declaration.abstract import AbstractModel
 from jaxepi.inference.cautions import NOT_CONVERGED
 from jaxepi.inference.observations import Observations
 from jaxepi.inference.optimum import Optimum
-from jaxepi.inference.posing import pose, whole_number
+from jaxepi.inference.posing import pose
 from jaxepi.inference.problem import Problem
 from jaxepi.inference.result import Fit, Fits, result_of
 from jaxepi.inference.search import Found, Settings, run, search, search_together

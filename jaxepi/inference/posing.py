@@ -94,12 +94,6 @@ def series_label(series: Sequence[Observations], position: int) -> str:
     return str(names[position] if is_distinct else position)
 
 
-def whole_number(given: Any, name: str, least: int = 1) -> int:
-    if not isinstance(given, int | np.integer) or given < least:
-        raise ValueError(f"{name} is {given!r}; give a whole number, {least} or more.")
-    return int(given)
-
-
 def _read_series(observations: Any) -> tuple[Observations, ...]:
     series = tuple(observations) if isinstance(observations, list | tuple) else (observations,)
     if not series or not all(isinstance(own, Observations) for own in series):

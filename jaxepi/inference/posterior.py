@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxepi.arguments import whole_number
 from jaxepi.declaration.abstract import AbstractModel
 from jaxepi.inference.families import FAMILIES
 from jaxepi.inference.fit import Data
 from jaxepi.inference.likelihood import terms_at
-from jaxepi.inference.posing import series_label, whole_number
+from jaxepi.inference.posing import series_label
 from jaxepi.inference.predictions import r0_of_each, with_values
 from jaxepi.inference.problem import Problem
 from jaxepi.quantities.parameters import Params

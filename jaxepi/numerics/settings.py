@@ -10,6 +10,8 @@ from typing import Literal
 import jax
 import numpy as np
 
+from jaxepi.arguments import whole_number
+
 Schedule = Literal["auto", "cpu", "accelerator"]
 
 # What to add to two of XLA's comma-separated flags.
@@ -42,8 +44,7 @@ def configure(*, cores: int | None = None, schedule: Schedule = "auto") -> None:
     global _schedule
     if schedule not in ("auto", "cpu", "accelerator"):
         raise ValueError(f"schedule is {schedule!r}; use 'auto', 'cpu' or 'accelerator'.")
-    if cores is not None and (not isinstance(cores, int | np.integer) or cores < 1):
-        raise ValueError(f"cores is {cores!r}; give a whole number, 1 or more.")
+    cores = None if cores is None else whole_number(cores, "cores")
     jax.config.update("jax_enable_x64", True)
     for prefix, option in _TUNING.items():
         _add_to_flag(prefix, option)
@@ -125,7 +126,7 @@ def _use_cores(cores: int | None) -> None:
     )
     if cores is None and already_chosen:
         return
-    wanted = int(cores or available_cores())
+    wanted = cores or available_cores()
     try:
         jax.config.update("jax_num_cpu_devices", wanted)
     except RuntimeError:

@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
+from jaxepi.labels import plain
+
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, VERMILION, GREY = "#0072b2", "#d55e00", "#777777"
 
@@ -31,12 +33,6 @@ def axes(ax: Axes | None) -> Axes:
     if not isinstance(ax, Axes):
         raise ValueError(f"ax is a {type(ax).__name__}; give one matplotlib Axes, or leave it out.")
     return ax
-
-
-def plain(text: Any) -> str:
-    """Text that matplotlib shows as it is: not as mathematics, nor hidden from a legend."""
-    escaped = str(text).replace("$", r"\$")
-    return f" {escaped}" if escaped.startswith("_") else escaped
 
 
 def output_label(name: Any) -> str:

@@ -11,7 +11,8 @@ from matplotlib.collections import QuadMesh
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from jaxepi.plots.canvas import R0, axes, output_label, plain
+from jaxepi.labels import plain
+from jaxepi.plots.canvas import R0, axes, output_label
 from jaxepi.quantities.parameters import check_known
 
 _FAILED = "#d9d9d9"

@@ -1,14 +1,15 @@
 """Parameters ranked by their effect."""
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxepi.plots.canvas import BLUE, GREY, VERMILION, axes, output_label, plain
+from jaxepi.arguments import whole_number
+from jaxepi.labels import plain
+from jaxepi.plots.canvas import BLUE, GREY, VERMILION, axes, output_label
 
 
 def tornado(
@@ -27,8 +28,7 @@ def tornado(
         top: Draw only this many of the largest.
         ax: The axes to draw on.
     """
-    if top is not None and (not isinstance(top, Integral) or top < 1):
-        raise ValueError(f"top is {top!r}; give a whole number, 1 or more.")
+    top = None if top is None else whole_number(top, "top")
     ranked = sorted(_entries(elasticities), key=lambda entry: -abs(entry[1]))[:top]
     names, values = zip(*ranked, strict=True)
     ax = axes(ax)

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from jaxepi.labels import plain
 from jaxepi.plots.canvas import (
     add_legend,
     axes,
     line_style,
     output_label,
-    plain,
     require_result,
     shades,
 )

@@ -11,6 +11,7 @@ from typing import Any
 
 import jinja2
 
+from jaxepi.labels import plain
 from jaxepi.report.folder import INDEX, staged
 from jaxepi.report.record import record, write_csv
 from jaxepi.studies.findings import Picture, shown
@@ -67,8 +68,6 @@ def _page(plan: Plan, results: dict[str, Any], images: dict[str, str]) -> str:
 def _render(picture: Picture, time_unit: str | None) -> bytes:
     from matplotlib import style
     from matplotlib.figure import Figure
-
-    from jaxepi.plots.canvas import plain
 
     image = io.BytesIO()
     # The user's own matplotlibrc might hand labels to LaTeX.

@@ -1,12 +1,12 @@
 """`simulate_stochastic`."""
 
-from numbers import Integral
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxepi.arguments import whole_number
 from jaxepi.declaration.abstract import check_is_model
 from jaxepi.declaration.model import Model
 from jaxepi.numerics.verdict import is_traced
@@ -52,7 +52,7 @@ def simulate_stochastic(
         SolveError: The rates call for more events than can be simulated.
     """
     _check_can_run(model)
-    _check_whole("runs", runs, 1)
+    runs = whole_number(runs, "runs")
     if is_traced((model, params, times, initial, seed)):
         raise ValueError(
             "simulate_stochastic cannot run under jit, vmap or grad, as its events are discrete. "
@@ -110,10 +110,4 @@ def _generator(seed: Any) -> np.random.Generator:
         seed = jax.random.key_data(seed)
     if isinstance(seed, jax.Array) and seed.dtype == np.uint32:
         return np.random.default_rng(np.ravel(seed).tolist())
-    _check_whole("seed", 0 if seed is None else seed, 0)
-    return np.random.default_rng(seed)
-
-
-def _check_whole(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise ValueError(f"{name} is {value!r}; give an integer, {least} or more.")
+    return np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxepi.labels import plain
 from jaxepi.studies.findings import Finding, Picture, Tabulation, plot, shown
 from jaxepi.studies.schema import Sweep
 from jaxepi.studies.steady import NEGLIGIBLE, OUTPUT_NAMES, PERSISTS
@@ -111,7 +112,7 @@ def _pictures(found: xr.Dataset, outputs: list[Any], wanted: Sweep, name: str) -
 
 
 def _against(values: xr.DataArray, name: str, style: str, ax: Any) -> None:
-    from jaxepi.plots.canvas import BLUE, GREY, output_label, plain
+    from jaxepi.plots.canvas import BLUE, GREY, output_label
 
     ax.plot(values[name], values.squeeze(), style, color=BLUE, markersize=3)
     if values.name == "r0" and values.min() < 1 < values.max():
@@ -120,7 +121,7 @@ def _against(values: xr.DataArray, name: str, style: str, ax: Any) -> None:
 
 
 def _curves(values: xr.DataArray, name: str, ax: Any) -> None:
-    from jaxepi.plots.canvas import output_label, plain, shades
+    from jaxepi.plots.canvas import output_label, shades
 
     rows = np.unique(np.linspace(0, values.sizes[name] - 1, _MOST_CURVES).round().astype(int))
     for row, colour in zip(rows, shades(len(rows)), strict=True):

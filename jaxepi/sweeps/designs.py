@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from jaxepi.arguments import whole_number
+
 Ranges = Mapping[str, Any]
 
 
@@ -25,7 +27,7 @@ def latin_hypercube(ranges: Ranges, samples: int, *, seed: int | None = 0) -> pd
     """
     distributions = read_ranges(ranges)
     design = stats.qmc.LatinHypercube(len(distributions), rng=seed)
-    return scaled(distributions, design.random(read_count(samples, "samples")))
+    return scaled(distributions, design.random(whole_number(samples, "samples")))
 
 
 def sobol_points(ranges: Ranges, samples: int, *, seed: int | None = 0) -> pd.DataFrame:
@@ -42,7 +44,7 @@ def unit_sobol(dimensions: int, samples: int, seed: int | None) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
         # Points lie on a lattice that includes 0, where an unbounded distribution has no value.
-        return design.random(read_count(samples, "samples")) + 0.5 ** (design.bits + 1)
+        return design.random(whole_number(samples, "samples")) + 0.5 ** (design.bits + 1)
 
 
 def scaled(distributions: Ranges, unit: np.ndarray) -> pd.DataFrame:
@@ -55,13 +57,6 @@ def read_ranges(ranges: Ranges) -> dict[str, Any]:
     if not isinstance(ranges, Mapping) or not ranges:
         raise ValueError(f"ranges is {ranges!r}; give a dict such as {{'death': (0.01, 0.03)}}.")
     return {name: _distribution(name, given) for name, given in ranges.items()}
-
-
-def read_count(count: Any, name: str, least: int = 1) -> int:
-    is_number = isinstance(count, int | float | np.integer | np.floating)
-    if not is_number or not float(count).is_integer() or count < least:
-        raise ValueError(f"{name} is {count!r}; give a whole number, {least} or more.")
-    return int(count)
 
 
 def _distribution(name: str, given: Any) -> Any:

@@ -1,12 +1,13 @@
 """The result of `global_sensitivity`."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxepi.labels import plain
 from jaxepi.quantities.parameters import check_known
 
 if TYPE_CHECKING:
@@ -128,7 +129,7 @@ class GlobalSensitivity:
             ax.barh(centres, ranked[measure], height, color=colour, label=_LABELS[measure])
             ax.hlines(centres, ranked[f"{measure}_low"], ranked[f"{measure}_high"], "black")
         ax.axvline(0, color="#777777", linewidth=0.8)
-        ax.set_yticks(rows, map(_plain, self.ranking))
+        ax.set_yticks(rows, map(plain, self.ranking))
         ax.tick_params(axis="y", length=0)
         ax.set_xlabel(self._axis_label(_LABELS[shown[0]] if len(shown) == 1 else "Sobol index"))
         if len(shown) > 1:
@@ -139,7 +140,7 @@ class GlobalSensitivity:
         for name in self.ranking:
             one = self.indices.sel(parameter=name)
             (line,) = ax.plot(
-                times, one[measure], marker="." * (len(times) < 12), label=_plain(name)
+                times, one[measure], marker="." * (len(times) < 12), label=plain(name)
             )
             low, high = one[f"{measure}_low"], one[f"{measure}_high"]
             ax.fill_between(times, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
@@ -147,7 +148,7 @@ class GlobalSensitivity:
         ax.legend(frameon=False)
 
     def _axis_label(self, measure: str) -> str:
-        output = "$R_0$" if self.output == "r0" else _plain(self.output.replace("_", " "))
+        output = "$R_0$" if self.output == "r0" else plain(self.output.replace("_", " "))
         return f"{measure} for {output}"
 
 
@@ -155,9 +156,3 @@ def _cell(row: xr.Dataset, measure: str) -> str:
     style = ".3g" if measure == "mean_square" else "z.3f"
     value, low, high = (format(float(row[measure + end]), style) for end in ("", "_low", "_high"))
     return f"  {value} ({low} to {high})"
-
-
-def _plain(text: Any) -> str:
-    """matplotlib reads `$` as mathematics, and hides from legends a label that starts with `_`."""
-    escaped = str(text).replace("$", r"\$")
-    return f" {escaped}" if escaped.startswith("_") else escaped

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxepi.arguments import whole_number
 from jaxepi.declaration.abstract import AbstractModel
 from jaxepi.numerics.settings import machine_epsilon
 from jaxepi.quantities.parameters import Params, check_known
@@ -14,7 +15,6 @@ from jaxepi.sweeps import indices
 from jaxepi.sweeps.designs import (
     Ranges,
     latin_hypercube,
-    read_count,
     read_ranges,
     scaled,
     sobol_points,
@@ -64,7 +64,7 @@ def global_sensitivity(
         ValueError: An argument is wrong, some points failed, or the output never varies.
     """
     distributions = read_ranges(ranges)
-    samples = read_count(samples, "samples", len(distributions) + _SPARE_SAMPLES)
+    samples = whole_number(samples, "samples", len(distributions) + _SPARE_SAMPLES)
     _check_options(output, method, confidence, on_failure, distributions)
     name = name_of(output)
     outputs: dict[str, Any] = {name: output}

@@ -8,10 +8,10 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from jaxtyping import ArrayLike
 
+from jaxepi.arguments import whole_number
 from jaxepi.declaration.abstract import AbstractModel
 from jaxepi.quantities.parameters import Params
 from jaxepi.sweeps.devices import Devices
@@ -79,7 +79,7 @@ def sweep(
     options = dict(times=times, initial=initial, time=time, rtol=rtol, atol=atol)
     job = read_job(model, params, point, outputs, **options)
     check_swept_names(job, point)
-    _check_chunk_size(chunk_size)
+    chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size")
     devices = Devices(job, point, min(space.size, chunk_size or space.size))
     layout = lay_out(job, space, devices.shapes())
 
@@ -115,13 +115,6 @@ def sweep(
             "Some points of the sweep failed, and have ok = False.\n%s", dataset.attrs["failures"]
         )
     return dataset
-
-
-def _check_chunk_size(size: Any) -> None:
-    if size is not None and (not isinstance(size, int | np.integer) or size < 1):
-        raise ValueError(
-            f"chunk_size is {size!r}; give a whole number, 1 or more, or leave it out."
-        )
 
 
 def _require(module: str, argument: str) -> None:
