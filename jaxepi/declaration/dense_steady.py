@@ -27,7 +27,7 @@ _SQUARINGS = 48
 def endemic_problem(equations: "DenseEquations", healthy: State) -> SteadyProblem:
     frozen = equations.frozen()
     infected = np.broadcast_to(equations.mask(equations.model.infected), healthy.shape).ravel()
-    sizes, conserved = pool_sizes(frozen).ravel(), _conserved(frozen)
+    sizes, conserved = pool_sizes(frozen).ravel(), _following(equations, _conserved(frozen))
     floor, nothing = (jnp.log(sizes * machine_epsilon() ** power) for power in (1.25, 1))
 
     def has_ended(point: Array) -> Bool[Array, ""]:
@@ -94,12 +94,30 @@ def _conserved(equations: "DenseEquations") -> Float[Array, "n n"]:
 
     They are the directions that the Jacobian and the field miss at two unrelated states.
     """
-    crowded = _crowded(equations)
-    scatter = np.arange(1, crowded.size + 1).reshape(crowded.shape) * np.sqrt(2) % 1
-    columns = [equations.field(crowded).reshape(-1, 1)] + [
-        equations.jacobian(state).matrix * state.ravel()
-        for state in (crowded, crowded * (0.1 + 0.9 * scatter))
-    ]
-    matrix = jnp.concatenate(columns, axis=1)
+    probes = _probes(equations)
+    slopes = [equations.jacobian(state).matrix * state.ravel() for state in probes]
+    matrix = jnp.concatenate([equations.field(probes[0]).reshape(-1, 1), *slopes], axis=1)
     directions, sizes, _ = jnp.linalg.svd(matrix, full_matrices=False)
     return (directions * (sizes <= 32 * machine_epsilon() * sizes[0])) @ directions.T
+
+
+def _following(equations: "DenseEquations", conserved: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`conserved`, with the derivatives of sums whose weights are parameters, as in S + w I.
+
+    The sums turn so as to go on missing the Jacobian. Only changes that keep them are tried, so a
+    sum that is conserved by chance, as where births and deaths are both 0, stays as it is.
+    """
+    identity = jnp.eye(len(conserved))
+    probes = _probes(equations.frozen())
+    slopes = [equations.jacobian(state).matrix @ (identity - conserved) for state in probes]
+    moved = jnp.concatenate(slopes, axis=1)
+    held = lax.stop_gradient(moved)
+    full_rank = jnp.concatenate([held, jnp.max(jnp.abs(held)) * conserved], axis=1)
+    inverse = jnp.linalg.pinv(full_rank)[: held.shape[1]]
+    return jnp.linalg.solve((identity + (moved - held) @ inverse).T, conserved).T
+
+
+def _probes(equations: "DenseEquations") -> tuple[State, State]:
+    crowded = _crowded(equations)
+    scatter = np.arange(1, crowded.size + 1).reshape(crowded.shape) * np.sqrt(2) % 1
+    return crowded, crowded * (0.1 + 0.9 * scatter)

@@ -110,6 +110,34 @@ def test_host_vector_equilibrium_and_its_gradient():
     )
 
 
+@pytest.mark.parametrize("death", [0.0, 0.05])
+def test_equilibrium_derivatives_where_a_conserved_total_has_a_parameter_in_it(death):
+    # With no deaths S + weight I is conserved. With them it is drawn to the same value, 1.
+    def cases(t, state, p):
+        return {"I": p["transmission"] * state[0] * state[1]}
+
+    def field(t, state, p):
+        net = cases(t, state, p)["I"] - p["recovery"] * state[1]
+        return [p["death"] * (1 - state[0]) - p["weight"] * net, net - p["death"] * state[1]]
+
+    model = je.CustomModel(
+        field, ["S", "I"], infected="I", new_infections=cases, disease_free=[1, 0]
+    )
+
+    def found(x):
+        params = dict(zip(["transmission", "recovery", "weight", "death"], x, strict=True))
+        return je.equilibrium(model, params).state[1, 0]
+
+    def exact(x):
+        return (1 - (x[1] + x[3]) / x[0]) / x[2]
+
+    point = jnp.array([0.9, 0.3, 1.7, death])
+    np.testing.assert_allclose(jax.grad(found)(point), jax.grad(exact)(point), rtol=1e-8)
+    np.testing.assert_allclose(
+        jax.hessian(found)(point)[:3, :3], jax.hessian(exact)(point)[:3, :3], atol=1e-8
+    )
+
+
 def test_host_vector_trajectory_counts_people_only():
     times = np.array([0.0, 5, 20, 100])
     run = je.simulate(malaria(), MALARIA, times, initial=0.01)
