@@ -102,7 +102,14 @@ def test_smooth_schedules_against_scipy():
             recovery = 1 + e["amplitude"] * np.cos(2 * np.pi * (t - e["phase"]) / e["period"])
             return np.interp(t, [1, e["knot"], 6], [1.5, e["peak"], 1]) * y * (1 - y) - recovery * y
 
-        return solve_ivp(field, (0, 8), [0.01], "DOP853", times, rtol=1e-13, atol=1e-15).y[0]
+        # SciPy's error estimate can miss a kink, so it starts afresh at each.
+        reached = {0: 0.01}
+        for start, end in itertools.pairwise(sorted([*times, 1, e["knot"], 6])):
+            part = solve_ivp(
+                field, (start, end), [reached[start]], "DOP853", rtol=1e-13, atol=1e-15
+            )
+            reached[end] = part.y[0, -1]
+        return [reached[time] for time in times]
 
     slopes = je.sensitivities(
         SIS, schedules | entries, "prevalence", times=times, initial=0.01, rtol=1e-10
