@@ -9,8 +9,9 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxepi.numerics.linear_map import linear_map
+from jaxepi.numerics.trees import add, fetch, store, zeros_like
 from jaxepi.solving import stepping
-from jaxepi.solving.stepping import Control, Index, Problem, Progress, Record, fetch, store
+from jaxepi.solving.stepping import Control, Index, Problem, Progress, Record
 
 
 class Outcome(NamedTuple):
@@ -82,7 +83,7 @@ def _pull_back(path: _Path, cotangents: PyTree) -> Problem:
         return first, states, adjoint
 
     sources = (problem.initial, path.moving.advance, jnp.append(problem.fractions, 0))
-    start = (*jax.tree.map(jnp.zeros_like, sources), path.written)
+    start = (*zeros_like(sources), path.written)
     _, _, (initial, advance, fractions, _) = lax.while_loop(
         lambda carry: carry[0] > 0, through_window, (steps, path.record.recent, start)
     )
@@ -113,12 +114,8 @@ def _step_back(
 ) -> tuple:
     on_state, on_advance, on_fractions, unwritten = adjoint
     stride, first_output = fetch((path.record.strides, path.record.first_outputs), step)
-    fractions = eqx.combine(path.moving.fractions, path.still.fractions)
-
-    def advance(moving: PyTree, state: PyTree) -> dict:
-        return eqx.combine(moving, path.still.advance)(state, stride)[0]
-
-    dense, pull_step = jax.vjp(advance, path.moving.advance, state)
+    problem = eqx.combine(path.moving, path.still)
+    dense, pull_step = problem.advance.vjp(path.moving.advance, state, stride)
 
     def through_output(carry: tuple) -> tuple:
         index, on_dense, on_fractions = carry[0] - 1, *carry[1:]
@@ -126,15 +123,15 @@ def _step_back(
         def output(dense: dict, fraction: Array) -> PyTree:
             return stepping.interpolate(dense, stride, fraction)
 
-        _, pull_output = jax.vjp(output, dense, fetch(fractions, index))
+        _, pull_output = jax.vjp(output, dense, fetch(problem.fractions, index))
         more, on_fraction = pull_output(fetch(cotangents, index))
         if path.moving.fractions is not None:
             on_fractions = store(on_fractions, index, on_fraction)
-        return index, jax.tree.map(jnp.add, on_dense, more), on_fractions
+        return index, add(on_dense, more), on_fractions
 
-    start = (unwritten, {**jax.tree.map(jnp.zeros_like, dense), "y1": on_state}, on_fractions)
+    start = (unwritten, {**zeros_like(dense), "y1": on_state}, on_fractions)
     unwritten, on_dense, on_fractions = lax.while_loop(
         lambda carry: carry[0] > first_output, through_output, start
     )
     more, on_state = pull_step(on_dense)
-    return on_state, jax.tree.map(jnp.add, on_advance, more), on_fractions, unwritten
+    return on_state, add(on_advance, more), on_fractions, unwritten

@@ -1,9 +1,7 @@
 """Integrating a model's equations: the solver, the measure of error and the causes of failure."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,19 +10,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi.declaration.abstract import Equations, Scalar, State
-from jaxepi.numerics.closure import hoisted
-from jaxepi.numerics.operators import Resolvent
 from jaxepi.numerics.settings import float_type, machine_epsilon
 from jaxepi.numerics.small import ratio, total
 from jaxepi.numerics.verdict import SolveError, Verdict, require
-from jaxepi.quantities.schedules import Moment
 from jaxepi.solving import stepping
 from jaxepi.solving.adjoint import differentiable_run, forward_run
-from jaxepi.solving.rosenbrock import Rosenbrock
-from jaxepi.solving.stepping import Control, Problem, Stride
+from jaxepi.solving.stepper import Integrand, Stepper
+from jaxepi.solving.stepping import Control, Problem
 from jaxepi.solving.timeline import Timeline
-
-Integrand = Callable[[Equations, State], Array]
 
 DEFAULT_RTOL = 3e-5
 UNSET = np.float64("nan")
@@ -76,49 +69,13 @@ def integrate(
     if integrand is not None:
         integral = jnp.zeros(jax.eval_shape(lambda: integrand(equations, initial)).shape)
     start = (initial, integral)
-    stride = Stride(jnp.zeros((), jnp.int32), *jnp.zeros(2))
-    advance = _stepper(equations, timeline, integrand, is_autonomous)
-    problem = Problem(hoisted(advance, start, stride), start, fractions)
+    stepper = Stepper.of(equations, timeline, integrand, start, is_autonomous)
+    problem = Problem(stepper, start, fractions)
     run = forward_run if forward_only else differentiable_run
     outcome = run(problem, lax.stop_gradient(control))
     verdict = is_plausible & _completion(outcome.status, control.most_steps)
     states, integrals = outcome.outputs
     return Solution(states, integrals, outcome.attempts, verdict)
-
-
-def _stepper(
-    equations: Equations, timeline: Timeline, integrand: Integrand | None, is_autonomous: bool
-) -> Callable:
-    """Each step counts time from its own start, so that a short one late on keeps its digits."""
-
-    def after(elapsed: Scalar, start: Moment) -> Equations:
-        return equations.at(start._replace(time=start.time + elapsed))
-
-    def field(elapsed: Any, y: tuple, start: Moment) -> tuple:
-        now = after(elapsed, start)
-        return now.field(y[0]), integrand and integrand(now, y[0])
-
-    def resolvent(elapsed: Scalar, y: tuple, start: Moment, scale: Scalar) -> Callable:
-        now = after(elapsed, start)
-        solve = Resolvent(now.jacobian(y[0]), 1.0, scale)
-        if integrand is None:
-            return lambda right: (solve(right[0]), None)
-        _, change_in_integrand = jax.linearize(lambda state: integrand(now, state), y[0])
-
-        def solve_both(right: tuple) -> tuple:
-            change = solve(right[0])
-            return change, right[1] + scale * change_in_integrand(change)
-
-        return solve_both
-
-    def advance(y: tuple, stride: Stride) -> tuple:
-        size = (stride.end - stride.start) * timeline.length(stride.interval)
-        start = timeline.moment(stride.interval, stride.start)
-        solver, term = Rosenbrock(resolvent, is_autonomous), diffrax.ODETerm(field)
-        _, error, dense, _, _ = solver.step(term, jnp.zeros_like(size), size, y, start, None, False)
-        return dense, error
-
-    return advance
 
 
 def _control(

@@ -16,7 +16,8 @@ from jaxepi.quantities.parameters import Params, schedules_in, screened, values_
 from jaxepi.quantities.quantity import as_floats
 from jaxepi.quantities.schedules import Moment
 from jaxepi.solving.initial import Initial, initial_names, initial_state, read_initial
-from jaxepi.solving.integration import UNSET, Integrand, Tolerance, integrate
+from jaxepi.solving.integration import UNSET, Tolerance, integrate
+from jaxepi.solving.stepper import Integrand
 from jaxepi.solving.timeline import Timeline, lay_out
 from jaxepi.solving.trajectory import Trajectory
 

@@ -17,8 +17,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxepi.numerics.small import ratio
+from jaxepi.numerics.trees import entry, repeated, store, zeros_like
 from jaxepi.solving.rosenbrock import Quartic
-from jaxepi.solving.timeline import entry
+from jaxepi.solving.stepper import Stepper, Stride
 
 RUNNING, FINISHED, TOO_MANY_STEPS, STALLED, NOT_STARTED = range(5)
 
@@ -29,18 +30,10 @@ Scalar = Float[Array, ""]
 Index = Int[Array, ""]
 
 
-class Stride(NamedTuple):
-    """A step: from one fraction of an interval to another."""
-
-    interval: Index
-    start: Scalar
-    end: Scalar
-
-
 class Problem(eqx.Module):
-    """What the results depend on smoothly. `advance(y, stride)` gives the dense step and error."""
+    """What the results depend on smoothly."""
 
-    advance: Callable[[PyTree, Stride], tuple[dict[str, PyTree], PyTree]]
+    advance: Stepper
     initial: PyTree
     fractions: Float[Array, " time"]
 
@@ -99,7 +92,7 @@ def run(problem: Problem, control: Control, recording: bool = False) -> Progress
         interval=zero,
         fraction=jnp.zeros_like(control.first_step),
         step_size=control.first_step,
-        outputs=_repeated(lax.stop_gradient(problem.initial), len(problem.fractions)),
+        outputs=_with_spare_slot(lax.stop_gradient(problem.initial), len(problem.fractions)),
         written=zero,
         accepted=zero,
         attempts=zero,
@@ -115,19 +108,6 @@ def run(problem: Problem, control: Control, recording: bool = False) -> Progress
 
 def interpolate(dense: dict[str, PyTree], stride: Stride, fraction: Scalar) -> PyTree:
     return Quartic(t0=stride.start, t1=stride.end, **dense).evaluate(fraction)
-
-
-def store(buffers: PyTree, index: Index, values: PyTree) -> PyTree:
-    def update(buffer: Array, value: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(
-            buffer, value, index, 0, allow_negative_indices=False
-        )
-
-    return jax.tree.map(update, buffers, values)
-
-
-def fetch(buffers: PyTree, index: Index) -> PyTree:
-    return jax.tree.map(lambda buffer: entry(buffer, index), buffers)
 
 
 def choose(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
@@ -219,15 +199,14 @@ def _write_outputs(
     )
 
 
-def _repeated(tree: PyTree, count: int) -> PyTree:
-    """Buffers with one spare slot."""
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count + 1, *leaf.shape)), tree)
+def _with_spare_slot(tree: PyTree, count: int) -> PyTree:
+    return repeated(tree, count + 1)
 
 
 def _empty_record(problem: Problem, control: Control) -> Record:
     index, scalar = jnp.zeros((), jnp.int32), jnp.zeros_like(control.first_step)
-    states = _repeated(jax.tree.map(jnp.zeros_like, problem.initial), control.window)
-    strides, outputs = _repeated((Stride(index, scalar, scalar), index), control.most_steps)
+    states = _with_spare_slot(zeros_like(problem.initial), control.window)
+    strides, outputs = _with_spare_slot((Stride(index, scalar, scalar), index), control.most_steps)
     return Record(strides, outputs, states, states)
 
 

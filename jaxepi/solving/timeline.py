@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi.numerics.small import ratio
+from jaxepi.numerics.trees import entry
 from jaxepi.quantities.schedules import Moment, Schedule
 
 # A function of t may hide a pulse anywhere, so it is sampled at least this often.
@@ -68,8 +69,3 @@ def lay_out(
         jnp.append(True, owners < len(schedules)),
         reduce(jnp.minimum, limits, jnp.full((), jnp.inf)),
     )
-
-
-def entry(array: Array, index: Int[Array, ""]) -> Array:
-    """`array[index]`, clamped to the ends."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

@@ -47,6 +47,22 @@ def test_forward_mode_equals_reverse_mode_over_many_checkpoints():
     np.testing.assert_allclose(gradient(POINT, 1e-13), forward, rtol=1e-9)
 
 
+def test_forward_mode_equals_reverse_mode_over_long_steps_with_rates_that_vary_in_time():
+    """Short steps would hide a missing term in the derivative of a step."""
+
+    def loose(x):
+        params = dict(zip(NAMES, x, strict=False))
+        params["transmission"] = je.Seasonal(x[0], 0.5, period=x[6])
+        params["death"] = je.Steps([x[7]], [x[2], 2 * x[2]])
+        run = je.simulate(OPEN, params, jnp.array([0, x[8], 60]), initial="seed", rtol=0.03)
+        return jnp.sum(run.prevalence**2) + 1e-4 * jnp.sum(run.cumulative_incidence)
+
+    point = np.append(POINT, [45.0, 20.0, 9.0])
+    forward, reverse = (jax.jit(mode(loose))(point) for mode in (jax.jacfwd, jax.grad))
+    assert np.all(forward != 0)
+    np.testing.assert_allclose(reverse, forward, rtol=1e-9)
+
+
 def test_hessian_of_a_solve():
     def simulated(x):
         params = dict(transmission=x[0], recovery=x[1])
