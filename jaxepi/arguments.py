@@ -1,4 +1,4 @@
-"""Checks on plain arguments, which every layer takes."""
+"""Checks and remedies for plain arguments, which every layer takes."""
 
 from numbers import Real
 from typing import Any
@@ -10,3 +10,7 @@ def whole_number(given: Any, name: str, least: int = 1) -> int:
     if not is_number or not least <= given < float("inf") or given != int(given):
         raise ValueError(f"{name} is {given!r}; give a whole number, {least} or more.")
     return int(given)
+
+
+def how_to_install(extra: str) -> str:
+    return f'Install jaxepi with the extra `{extra}`: in its folder, pip install ".[{extra}]".'

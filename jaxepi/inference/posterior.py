@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi.arguments import whole_number
+from jaxepi.arguments import how_to_install, whole_number
 from jaxepi.declaration.abstract import AbstractModel
 from jaxepi.inference.families import FAMILIES
 from jaxepi.inference.fit import Data
@@ -72,7 +72,7 @@ def sample_posterior(
         from jaxepi.inference.priors import pose_with_priors
     except ImportError as error:
         raise ImportError(
-            "sample_posterior needs NumPyro and ArviZ: pip install 'jaxepi[bayes]'."
+            f"sample_posterior needs NumPyro and ArviZ. {how_to_install('bayes')}"
         ) from error
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept is {target_accept!r}; give a share, such as 0.95.")

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 import jaxepi
+from jaxepi.arguments import how_to_install
 from jaxepi.numerics.settings import float_type
 from jaxepi.studies.mistakes import StudyError
 
@@ -34,11 +35,7 @@ def environment() -> dict[str, Any]:
 
 def require_extra(extra: str, key: str, *packages: str) -> None:
     if missing := [name for name in packages or EXTRAS[extra] if not _version(name)]:
-        raise StudyError(
-            key,
-            f"This needs {' and '.join(missing)}. Install jaxepi with the extra `{extra}`: in its "
-            f'folder, pip install ".[{extra}]".',
-        )
+        raise StudyError(key, f"This needs {' and '.join(missing)}. {how_to_install(extra)}")
 
 
 def _version(package: str) -> str | None:

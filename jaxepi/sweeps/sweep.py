@@ -11,7 +11,7 @@ from typing import Any
 import xarray as xr
 from jaxtyping import ArrayLike
 
-from jaxepi.arguments import whole_number
+from jaxepi.arguments import how_to_install, whole_number
 from jaxepi.declaration.abstract import AbstractModel
 from jaxepi.quantities.parameters import Params
 from jaxepi.sweeps.devices import Devices
@@ -119,7 +119,7 @@ def sweep(
 
 def _require(module: str, argument: str) -> None:
     if importlib.util.find_spec(module) is None:
-        raise ImportError(f"{argument}= needs {module}. Install it: pip install 'jaxepi[cluster]'")
+        raise ImportError(f"{argument}= needs {module}. {how_to_install('cluster')}")
 
 
 @contextlib.contextmanager
